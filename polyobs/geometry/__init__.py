@@ -1,0 +1,1 @@
+"""Polyhedra and subspaces: the only code that touches cdd, Qhull or HiGHS."""

@@ -1,0 +1,1 @@
+"""Statements about sets: contractivity, invariant sets and invariant subspaces."""

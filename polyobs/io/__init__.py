@@ -1,0 +1,1 @@
+"""Problem files, design files, measured logs and C code."""

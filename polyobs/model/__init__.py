@@ -1,0 +1,1 @@
+"""What the user states: plants, bounds and their validation."""

@@ -1,0 +1,1 @@
+"""Injection policies, and the one loop that runs them."""

@@ -1,0 +1,1 @@
+"""Monte Carlo experiments and the online set-valued baselines."""
