@@ -1,0 +1,40 @@
+"""What a proof about a policy must offer."""
+
+from typing import Protocol
+
+from polyobs.geometry.arrays import Array
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.policies.guarantee import Guarantee
+
+
+class Certificate(Protocol):
+    """Bounds on a policy's error, computed from the policy and the problem alone and rounded outward.
+
+    The error is that of the functional where there is one. Making a certificate raises
+    `VerificationError` if the policy keeps the error in no bounded set.
+    """
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The bounds step by step."""
+
+    @property
+    def steady(self) -> Array:
+        """A bound on each |error| in the limit."""
+
+    @property
+    def peak(self) -> Array:
+        """A bound on each |error| at every step."""
+
+    @property
+    def rate(self) -> float | None:
+        """The factor by which one step shrinks the invariant set, for a policy that rests on one."""
+
+    def support(self, directions: Array) -> Array:
+        """A bound on c·error at every step, for each row c."""
+
+    def error_set(self) -> Polyhedron:
+        """A set that holds the error at every step."""
+
+    def cross_check(self) -> None:
+        """Test the bounds by a second route; raise `VerificationError` if the routes disagree."""

@@ -1,0 +1,213 @@
+"""A policy together with what is proved of it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyobs.certify.certificate import Certificate
+from polyobs.errors import InputError, VerificationError
+from polyobs.geometry.arrays import Array, as_array, as_count, frozen
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.options import checked_options
+from polyobs.model.problem import Problem
+from polyobs.policies.estimator import Estimator
+from polyobs.policies.guarantee import Guarantee
+from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.loop import Policy
+
+if TYPE_CHECKING:
+    from polyobs.certify.floors import Floors, Witness
+
+# Claims stand this far outside the proof, so that they still verify where rounding falls differently.
+_CLAIM_MARGIN = 1e-8
+
+# A bound below this fraction of the estimate's initial error counts as zero when a gap is reported.
+NEGLIGIBLE = 1e-6
+
+
+def certificate_of(problem: Problem, policy: Policy, functional: Array | None) -> Certificate:
+    """The proof that suits the policy's kind."""
+    if isinstance(policy, LinearPolicy):
+        from polyobs.certify.linear import LinearCertificate
+
+        return LinearCertificate(problem, policy, functional)
+    from polyobs.certify.invariant_set import InvariantSetCertificate
+
+    return InvariantSetCertificate(problem, policy, functional)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design:
+    """An estimator with bounds on its error. Made by `design`, `analyze` and `load_design`.
+
+    Bounds and floors have one entry per state, or per row of `functional` where there is one.
+
+    Attributes
+    ----------
+    steady_bound, peak_bound : ndarray
+        Bounds on |error| in the limit, and at every step.
+    problem, policy
+        What was designed for, and what runs.
+    method, objective, form, gap, contraction, functional
+        The options that it was made with. `method` is "given" after `analyze`; `contraction` is None
+        unless the policy rests on an invariant set.
+    """
+
+    problem: Problem
+    policy: Policy
+    steady_bound: Array
+    peak_bound: Array
+    method: str
+    objective: str = "steady"
+    form: str = "predictor"
+    gap: float = 0.01
+    contraction: float | None = None
+    functional: Array | None = None
+
+    def __post_init__(self) -> None:
+        keys = ["objective", "form", "gap", "contraction", "functional"]
+        keys += [] if self.method == "given" else ["method"]
+        self.__dict__.update(checked_options({key: getattr(self, key) for key in keys}, len(self.problem.A)))
+        for key in ("steady_bound", "peak_bound"):
+            claim = self.__dict__[key] = as_array(getattr(self, key), key)
+            if claim.shape != (len(self.names),):
+                raise InputError(f"{key} has the shape {claim.shape}: give {len(self.names)} numbers")
+
+    @classmethod
+    def _prove(
+        cls, problem: Problem, policy: Policy, floors: "Floors | None" = None, **options: Any
+    ) -> "Design":
+        """The design that claims what can be proved of `policy`."""
+        certificate = certificate_of(problem, policy, options.get("functional"))
+        steady, peak = (bound * (1 + _CLAIM_MARGIN) for bound in (certificate.steady, certificate.peak))
+        design = cls(problem=problem, policy=policy, steady_bound=steady, peak_bound=peak, **options)
+        design.__dict__["_certificate"] = certificate
+        if floors is not None:
+            design.__dict__["_floors"] = floors
+        design._check(certificate)
+        return design
+
+    def __repr__(self) -> str:
+        steady, peak = (
+            np.array2string(b, precision=5, threshold=8) for b in (self.steady_bound, self.peak_bound)
+        )
+        return f"Design(method={self.method!r}, steady_bound={steady}, peak_bound={peak})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each estimate: the states', or w1, w2, … for the rows of a functional."""
+        if self.functional is None:
+            return self.problem.states
+        return tuple(f"w{i + 1}" for i in range(len(self.functional)))
+
+    def bound_at(self, k: int) -> Array:
+        """A bound on |error| at step k. It starts at the initial error and tends to `steady_bound`."""
+        guarantee = self._guarantee
+        row = min(as_count(k, "the step k"), len(guarantee.lower) - 1)
+        return np.maximum(-guarantee.lower[row], guarantee.upper[row]) + 0.0
+
+    def support(self, c: ArrayLike) -> float | Array:
+        """A bound on c·error at every step: a float for one direction, an array for rows of them."""
+        directions = as_array(c, "c")
+        if directions.ndim not in (1, 2) or directions.shape[-1] != len(self.names):
+            raise InputError(f"c has the shape {directions.shape}: give rows of {len(self.names)} entries")
+        values = self._certificate.support(np.atleast_2d(directions))
+        return float(values[0]) if directions.ndim == 1 else values
+
+    @cached_property
+    def error_set(self) -> Polyhedron:
+        """A polyhedron that holds the error at every step."""
+        return self._certificate.error_set()
+
+    @cached_property
+    def steady_floor(self) -> Array:
+        """The error that no estimator of this form, of any kind, can stay below in the limit."""
+        return frozen(self._floors.steady())
+
+    @cached_property
+    def peak_floor(self) -> Array:
+        """The error that no estimator of this form, of any kind, can stay below at every step."""
+        return frozen(self._floors.peak())
+
+    def floor_witness(self, i: int) -> "Witness":
+        """The trajectory that proves ``steady_floor[i]``.
+
+        It shows the output 0 throughout, and so does its mirror image, so no estimator can tell them apart.
+        """
+        if as_count(i, "the index i") >= len(self.names):
+            raise InputError(f"there is no estimate {i}: give an index from 0 to {len(self.names) - 1}")
+        return self._floors.witness(int(i))
+
+    def verify(self) -> None:
+        """Prove the claims again from the policy and the problem alone.
+
+        Raises
+        ------
+        VerificationError
+            If a claim does not hold.
+        """
+        self._check(certificate_of(self.problem, self.policy, self.functional))
+
+    def estimator(self, x0: ArrayLike | None = None, *, allow_missing: bool = False) -> Estimator:
+        """A fresh estimator that starts from the guess x0 (zero by default).
+
+        With `allow_missing`, a NaN in y is a missing sample, and the intervals widen to cover it.
+        """
+        return Estimator(self.problem, self.policy, self.functional, self._guarantee, x0, allow_missing)
+
+    def to_system(self) -> Any:
+        """A linear design as a python-control StateSpace, from [u, y] to the estimate."""
+        from polyobs.policies.state_space import to_system
+
+        return to_system(self.problem, self.policy, self.functional, self.names)
+
+    @cached_property
+    def _certificate(self) -> Certificate:
+        return certificate_of(self.problem, self.policy, self.functional)
+
+    @cached_property
+    def _floors(self) -> "Floors":
+        from polyobs.certify.floors import Floors
+
+        return Floors(self.problem, self.functional, self.form, self.gap, cover=self.objective == "peak")
+
+    @cached_property
+    def _guarantee(self) -> Guarantee:
+        """The proof's tables, cut to the claims: a design that claims too much says so everywhere."""
+        proof = self._certificate
+        excess = np.maximum(proof.steady - self.steady_bound, 0.0)
+        upper, lower = (
+            np.minimum(np.where(side > 0, np.maximum(side - excess, 0.0), side), self.peak_bound)
+            for side in (proof.guarantee.upper, -proof.guarantee.lower)
+        )
+        return replace(proof.guarantee, lower=-lower, upper=upper)
+
+    def _gaps(self, bound: Array, floor: Array) -> Array:
+        """bound / floor − 1 for each estimate; 0 where the bound is negligible."""
+        rows = np.eye(len(self.names)) if self.functional is None else self.functional
+        low, high = self.problem._bounds[2].span(rows)
+        scale = np.maximum(np.maximum(-low, high), self.peak_bound * NEGLIGIBLE)
+        ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
+        return np.where(bound <= NEGLIGIBLE * scale, 0.0, ratio - 1)
+
+    def _check(self, proof: Certificate) -> None:
+        for key, proved in (("steady_bound", proof.steady), ("peak_bound", proof.peak)):
+            for name, claim, value in zip(self.names, getattr(self, key), proved, strict=True):
+                if not claim >= value:
+                    raise VerificationError(
+                        f"{key} of {name} is claimed to be {claim:.9g}, but only {value:.9g} can be proved: "
+                        f"design the estimator again"
+                    )
+        if self.contraction is not None and not (proof.rate is not None and proof.rate <= self.contraction):
+            raise VerificationError(
+                f"the contraction is claimed to be {self.contraction:.9g}, but the rate that can be proved "
+                f"is {proof.rate}: design the estimator again"
+            )
+        if self.form == "predictor" and isinstance(self.policy, LinearPolicy) and self.policy._is_current:
+            raise VerificationError(
+                "the form is claimed to be predictor, but the estimate uses the current sample"
+            )
+        proof.cross_check()

@@ -1,0 +1,226 @@
+"""The plant, and the bounds on what is not known about it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyobs.errors import InputError, LimitError
+from polyobs.geometry.arrays import Array, as_matrix, as_number, frozen
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.bounds import Bound, as_bound
+from polyobs.model.detectability import require_detectable
+from polyobs.model.options import checked_options
+
+MAX_STATES = 500
+MAX_CHANNELS = 1000
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Problem:
+    """The plant x⁺ = A x + B u + E d, y = C x + D u + η, with bounds on d, η and x(0) − x̂(0).
+
+    Parameters
+    ----------
+    A, C, E, B, D : array_like
+        E defaults to the identity, B to no known input, and D to zero.
+    disturbance, noise, initial_error : float, array_like or Polyhedron
+        A half-width, a vector of half-widths or any polytope. A disturbance of ``inf`` is an unknown
+        input. With neither E nor `disturbance`, there is no disturbance.
+    dt : float, optional
+        The sample time, for plots and for export.
+    name, source : str, optional
+        What the plant is, and where its figures come from.
+    states, inputs, outputs : sequence of str, optional
+        Names; the defaults are x1, x2, …, u1, … and y1, ….
+    design : mapping, optional
+        Default options for `design`.
+
+    Raises
+    ------
+    InputError
+        If an argument is malformed. The message names it.
+    InfeasibleError
+        If the plant is not detectable.
+
+    Examples
+    --------
+    >>> Problem([[1, 1], [0, 1]], [[1, 0]], disturbance=0.1, noise=0.05, initial_error=1)
+    Problem(2 states, 0 inputs, 1 outputs, 2 disturbances)
+    """
+
+    A: Array
+    C: Array
+    E: Array
+    B: Array
+    D: Array
+    disturbance: Polyhedron
+    noise: Polyhedron
+    initial_error: Polyhedron
+    dt: float | None
+    name: str | None
+    source: str | None
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    design: Mapping[str, Any]
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        C: ArrayLike,
+        E: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | Polyhedron | None = None,
+        noise: ArrayLike | Polyhedron | None = None,
+        initial_error: ArrayLike | Polyhedron | None = None,
+        dt: float | None = None,
+        name: str | None = None,
+        source: str | None = None,
+        states: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        design: Mapping[str, Any] | None = None,
+    ) -> None:
+        fields: dict[str, Any] = _matrices(A, C, E, B, D)
+        (p, n), r, m = fields["C"].shape, fields["E"].shape[1], fields["B"].shape[1]
+        if disturbance is None and E is None:
+            disturbance = 0.0
+        columns = f"E has {r} columns" if E is not None else f"E is the {n}×{n} identity"
+        for key, value, size, sized_by in (
+            ("disturbance", disturbance, r, columns),
+            ("noise", noise, p, f"C has {p} rows"),
+            ("initial_error", initial_error, n, f"A is {n}×{n}"),
+        ):
+            if value is None:
+                raise InputError(f"{key} is missing: give its half-width, or 0 if there is none")
+            fields[key] = as_bound(value, key, size, sized_by, allow_unknown=key == "disturbance")
+        fields.update(
+            dt=None if dt is None else as_sample_time(dt),
+            name=_text(name, "name"),
+            source=_text(source, "source"),
+            states=_names(states, "states", n, "x"),
+            inputs=_names(inputs, "inputs", m, "u"),
+            outputs=_names(outputs, "outputs", p, "y"),
+            design=checked_options({} if design is None else design, n),
+        )
+        require_detectable(fields["A"], fields["C"], fields["states"])
+        self.__dict__.update(fields)
+
+    @classmethod
+    def from_system(cls, system: Any, **arguments: Any) -> "Problem":
+        """The problem of a python-control or scipy.signal model; other arguments are `Problem`'s.
+
+        A continuous model needs `dt`, and is sampled by zero-order hold. That assumes that the
+        disturbance, like the input, is constant between samples.
+        """
+        from polyobs.model.systems import system_arguments
+
+        return cls(**system_arguments(system, arguments))
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f"{self.name!r}, "
+        return (
+            f"Problem({name}{len(self.states)} states, {len(self.inputs)} inputs, "
+            f"{len(self.outputs)} outputs, {self.E.shape[1]} disturbances)"
+        )
+
+    @cached_property
+    def _bounds(self) -> tuple[Bound, Bound, Bound]:
+        """The bounded parts of the disturbance, the noise and the initial error."""
+        return Bound.of(self.disturbance), Bound.of(self.noise), Bound.of(self.initial_error)
+
+    @cached_property
+    def _unknown_input(self) -> Array:
+        """Columns that span the directions in which a disturbance with no bound moves the state."""
+        if self.disturbance.is_bounded:
+            return self.E[:, :0]
+        box = self.disturbance._box
+        columns = self.E @ self.disturbance.lines.T if box is None else self.E[:, np.isinf(box[1])]
+        return columns[:, columns.any(axis=0)]
+
+
+def require_problem(value: Any) -> Problem:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(value, Problem):
+        raise InputError(f"expected a Problem but got {type(value).__name__}: use Problem or load_problem")
+    return value
+
+
+def as_sample_time(value: Any) -> float:
+    """A sample time, checked."""
+    dt = as_number(value, "dt")
+    if dt <= 0:
+        raise InputError(f"dt is {dt:g}: give a sample time above 0")
+    return dt
+
+
+def _matrices(A: Any, C: Any, E: Any, B: Any, D: Any) -> dict[str, Any]:
+    A, C = as_matrix(A, "A"), as_matrix(C, "C")
+    n, p = len(A), len(C)
+    if A.shape != (n, n) or not A.size:
+        raise InputError(f"A is {A.shape[0]}×{A.shape[1]}: give a square matrix, one row per state")
+    if n > MAX_STATES:
+        raise LimitError(f"A has {n} states, past the limit of {MAX_STATES}: reduce the model")
+    if C.shape[1] != n or not p:
+        raise InputError(
+            f"C has {C.shape[1]} columns and {p} rows but A is {n}×{n}: give rows of {n} entries"
+        )
+    E = np.eye(n) if E is None else _input_matrix(E, "E", n)
+    if not E.shape[1]:
+        raise InputError("E has no columns: leave out E and disturbance if there is no disturbance")
+    if D is not None:
+        D = as_matrix(D, "D", vector="row" if p == 1 else "column")
+        if not D.any() and D.size <= 1:
+            D = None
+    B = np.zeros((n, 0 if D is None else D.shape[1])) if B is None else _input_matrix(B, "B", n)
+    m = B.shape[1]
+    if D is not None and D.shape != (p, m):
+        raise InputError(f"D is {D.shape[0]}×{D.shape[1]} but C has {p} rows and B {m} columns: give {p}×{m}")
+    for key, count in (("C", p), ("E", E.shape[1]), ("B", m)):
+        if count > MAX_CHANNELS:
+            raise LimitError(f"{key} has {count} channels, past the limit of {MAX_CHANNELS}: merge some")
+    matrices = {"A": A, "C": C, "E": E, "B": B, "D": np.zeros((p, m)) if D is None else D}
+    return {key: frozen(matrix) for key, matrix in matrices.items()}
+
+
+def _input_matrix(value: Any, name: str, n: int) -> Array:
+    matrix = as_matrix(value, name, vector="row" if n == 1 else "column")
+    if not matrix.size:
+        return np.zeros((n, 0))
+    if len(matrix) != n:
+        raise InputError(f"{name} has {len(matrix)} rows but A is {n}×{n}: give one row per state")
+    return matrix
+
+
+def _text(value: Any, key: str) -> str | None:
+    if value is None:
+        return None
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text, but is of type {type(value).__name__}: put it in quotes")
+    if any(0xD800 <= ord(character) <= 0xDFFF for character in value):
+        raise InputError(f"{key} holds a broken Unicode character: type it again")
+    return str(value)
+
+
+def _names(value: Any, key: str, count: int, letter: str) -> tuple[str, ...]:
+    if value is None:
+        return tuple(f"{letter}{i + 1}" for i in range(count))
+    if isinstance(value, str):
+        value = [value]
+    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) != 1:
+        raise InputError(f"{key} must be a list of names")
+    names = tuple(_text(name, f"each name in {key}") or "" for name in value)
+    if len(names) != count:
+        raise InputError(f"{key} has {len(names)} names but the plant has {count} {key}: name each one")
+    for i, name in enumerate(names):
+        if not name.strip():
+            raise InputError(f"{key} has an empty name: name each one")
+        if name in names[:i]:
+            raise InputError(f"{key} has the name {name!r} twice: give each its own")
+    return names
