@@ -1,0 +1,82 @@
+"""Subspaces as arrays: a basis is orthonormal rows, of shape (dim, n) also when dim is 0."""
+
+import numpy as np
+
+from polyobs.geometry.arrays import Array
+
+# A singular value below this share of the size of the data counts as zero. It errs towards the
+# smaller span and the larger kernel: directions closer than this angle are one direction.
+RANK_TOLERANCE = 1e-10
+
+
+def split(M: Array, size: float | None = None) -> tuple[Array, Array]:
+    """Bases of the row space of M and of its kernel.
+
+    `size` is what the singular values are compared with; the default is the largest. For a product it
+    is the product of the factors' norms, so that what cancelled to rounding counts as zero.
+    """
+    rows, n = M.shape
+    if not M.any():
+        return np.zeros((0, n)), np.eye(n)
+    _, values, directions = np.linalg.svd(M, full_matrices=rows < n)
+    rank = int((values > RANK_TOLERANCE * (values[0] if size is None else size)).sum())
+    return directions[:rank], directions[rank:]
+
+
+def norm(M: Array) -> float:
+    """The spectral norm; 0 for an empty matrix."""
+    return float(np.linalg.norm(M, 2)) if M.size else 0.0
+
+
+def unit_rows(rows: Array) -> Array:
+    """The rows that are not zero, scaled to length 1."""
+    rows = rows[rows.any(axis=1)]
+    rows = rows / np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def span(rows: Array) -> Array:
+    """The span of the rows, whatever their lengths. For a computed product use `image`."""
+    return split(unit_rows(rows))[0]
+
+
+def kernel(M: Array) -> Array:
+    """{x : M x = 0}, whatever the lengths of the rows. For a computed product use `preimage`."""
+    return split(unit_rows(M))[1]
+
+
+def complement(S: Array) -> Array:
+    """The orthogonal complement."""
+    return split(S, 1.0)[1]
+
+
+def add(S: Array, T: Array) -> Array:
+    """S + T. Its first rows are those of S."""
+    new = split(_off(S, T), 1.0)[0]
+    # A direction that only just leaves S has lost its orthogonality to rounding.
+    return np.vstack([S, np.linalg.qr(_off(S, new).T)[0].T])
+
+
+def intersect(S: Array, T: Array) -> Array:
+    """S ∩ T."""
+    return split(_off(T, S).T, 1.0)[1] @ S
+
+
+def image(M: Array, S: Array) -> Array:
+    """{M x : x in S}."""
+    return split(S @ M.T, norm(M))[0]
+
+
+def preimage(M: Array, S: Array) -> Array:
+    """{x : M x in S}."""
+    return split(complement(S) @ M, norm(M))[1]
+
+
+def contains(S: Array, T: Array) -> bool:
+    """Whether T ⊆ S."""
+    return norm(_off(S, T)) <= RANK_TOLERANCE
+
+
+def _off(S: Array, rows: Array) -> Array:
+    """The part of each row that is orthogonal to S."""
+    return rows - rows @ S.T @ S
