@@ -50,9 +50,9 @@ def complement(S: Array) -> Array:
     return split(S, 1.0)[1]
 
 
-def add(S: Array, T: Array) -> Array:
-    """S + T. Its first rows are those of S."""
-    new = split(_off(S, T), 1.0)[0]
+def add(S: Array, T: Array, size: float = 1.0) -> Array:
+    """S + T. Its first rows are those of S. T may be any rows, if `size` is theirs as in `split`."""
+    new = split(_off(S, T), size)[0][: S.shape[1] - len(S)]
     # A direction that only just leaves S has lost its orthogonality to rounding.
     return np.vstack([S, np.linalg.qr(_off(S, new).T)[0].T])
 
@@ -75,6 +75,41 @@ def preimage(M: Array, S: Array) -> Array:
 def contains(S: Array, T: Array) -> bool:
     """Whether T ⊆ S."""
     return norm(_off(S, T)) <= RANK_TOLERANCE
+
+
+def echelon(S: Array) -> Array:
+    """A readable basis: each row has a 1 where the others have 0, and rounding is set to 0."""
+    rows, pivots = S.copy(), []
+    for i in range(len(rows)):
+        sizes = np.abs(rows[i:])
+        column = int(np.argmax(sizes.max(axis=0) >= 0.4 * sizes.max()))
+        best = i + int(np.argmax(sizes[:, column]))
+        rows[[i, best]] = rows[[best, i]]
+        pivot = rows[i] / rows[i, column]
+        rows -= np.outer(rows[:, column], pivot)
+        rows[i] = pivot
+        pivots.append(column)
+    rows[np.abs(rows) < 1e-3 * RANK_TOLERANCE] = 0.0
+    return rows[np.argsort(pivots)] if pivots else rows
+
+
+def stretch(S: Array, factors: Array) -> Array:
+    """The image of S under diag(factors), which keeps its dimension however unequal they are."""
+    # Householder's method keeps small coordinates accurate if it meets the large ones first.
+    from scipy.linalg import qr
+
+    rows = unit_rows(echelon(S) * factors)
+    if not len(rows):
+        return rows
+    order = np.argsort(-np.abs(rows).max(axis=0), kind="stable")
+    rows[:, order] = qr(rows[:, order].T, mode="economic", pivoting=True)[0].T
+    return rows
+
+
+def solve_rows(M: Array, target: Array, size: float | None = None) -> Array:
+    """The least X that brings X M nearest to `target`, with the rank of M decided as in `split`."""
+    seen = split(M, size)[0]
+    return np.linalg.lstsq(seen @ M.T, seen @ target.T, rcond=0.0)[0].T
 
 
 def _off(S: Array, rows: Array) -> Array:
