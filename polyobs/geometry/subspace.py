@@ -109,7 +109,7 @@ def stretch(S: Array, factors: Array) -> Array:
 def solve_rows(M: Array, target: Array, size: float | None = None) -> Array:
     """The least X that brings X M nearest to `target`, with the rank of M decided as in `split`."""
     seen = split(M, size)[0]
-    return np.linalg.lstsq(seen @ M.T, seen @ target.T, rcond=0.0)[0].T
+    return np.asarray(np.linalg.lstsq(seen @ M.T, seen @ target.T, rcond=0.0)[0].T, dtype=float)
 
 
 def _off(S: Array, rows: Array) -> Array:

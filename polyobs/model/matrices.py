@@ -1,4 +1,4 @@
-"""Checks on a plant's bare matrices, for functions that take no `Problem`."""
+"""Checks and units for a plant's bare matrices, for functions that take no `Problem`."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_matrix
 from polyobs.model.problem import MAX_STATES
+from polyobs.model.scaling import balance
 
 
 def state_matrix(value: Any) -> Array:
@@ -37,3 +38,27 @@ def columns_on_state(value: Any, name: str, n: int) -> Array:
     if len(matrix) != n:
         raise InputError(f"{name} has {len(matrix)} rows but A is {n}×{n}: give one row per state")
     return matrix
+
+
+def natural_units(A: Array, C: Array) -> tuple[Array, Array]:
+    """Balanced units of the states and outputs in which the plant is the same, whatever its own units.
+
+    `balance` rounds to powers of two, which is enough to decide a rank but would let a least-norm choice
+    move with the user's units. So first make the entries along a spanning tree exactly ±1.
+    """
+    from scipy.sparse.csgraph import breadth_first_order
+
+    n = len(A)
+    links = np.abs(np.hstack([np.vstack([A, C]), np.zeros((n + len(C), len(C)))]))
+    units = np.zeros(len(links))
+    while not units.all():
+        order, parents = breadth_first_order(links > 0, int(np.argmin(units)), directed=False)
+        units[order[0]] = 1.0
+        for i, j in zip(order[1:], parents[order[1:]], strict=True):
+            units[i] = units[j] * links[i, j] if links[i, j] else units[j] / links[j, i]
+        units[order] = np.clip(units[order], 1e-100, 1e100)
+    # Unequal factors keep a plant of round numbers off the ties in that rounding.
+    units *= np.exp2(0.1 * np.sin(np.arange(len(units))))
+    x, y = units[:n], units[n:]
+    x_more, y_more, _ = balance(A * x / x[:, None], C * x / y[:, None])
+    return x * x_more, y * y_more

@@ -7,7 +7,7 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import format_pole, moved_states, unobservable_basis
-from polyobs.model.matrices import rows_on_state, state_matrix
+from polyobs.model.matrices import natural_units, rows_on_state, state_matrix
 from polyobs.model.scaling import balance
 
 # Past this many states the Newton step is too ill-conditioned to help.
@@ -29,7 +29,7 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
     InfeasibleError
         If C does not see a mode other than 0. The message names it.
     NumericalError
-        If the gain is so large that in double precision it does not shrink the error.
+        If the gain is so large that, in double precision, it leaves more error than no gain at all.
 
     Examples
     --------
@@ -41,7 +41,8 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
     C = rows_on_state(C, "C", len(A))
     if not len(C):
         raise InputError("C is empty: give one row per output")
-    x, y, _ = balance(A, C)
+    # One output leaves no choice, and powers of two add no rounding. With more, L is the least in norm.
+    x, y = balance(A, C)[:2] if len(C) == 1 else natural_units(A, C)
     A, C = A * x / x[:, None], C * x / y[:, None]
     _require_deadbeat_observable(A, C)
     # Neither the subspaces nor the check depend on the size of A, and its powers now stay in range.
@@ -51,7 +52,7 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
         L, steps = _intersect(A, C)
         if len(C) == 1 and steps == len(A) <= _POLISHED_STATES:
             L = _polish(A, C, L)
-        if not _residual(A, C, L, steps) < 1:
+        if not _residual(A, C, L, steps) <= max(size**-steps, _residual(A, C, 0 * L, steps)):
             raise _too_weakly_seen()
     return L * size * x[:, None] / y
 
@@ -80,7 +81,7 @@ def _polish(A: Array, C: Array, L: Array) -> Array:
     closed = _closed_loop(A, C, L)
     power, slopes, traces = np.eye(len(A), dtype=np.longdouble), [], []
     for j in range(1, len(A) + 1):
-        slopes.append(j * C[0] @ power)
+        slopes.append(j * np.dot(C[0], power))
         power = power @ closed
         traces.append(np.trace(power))
     try:
@@ -121,6 +122,6 @@ def _require_deadbeat_observable(A: Array, C: Array) -> None:
 
 def _too_weakly_seen() -> NumericalError:
     return NumericalError(
-        "C sees the plant so weakly that a deadbeat gain is lost to rounding, and would not shrink the "
-        "error: add an output, sample more slowly, or use design(method='lifted')"
+        "C sees the plant so weakly that a deadbeat gain is lost to rounding, and is worse than none: "
+        "add an output, sample more slowly, or use design(method='lifted')"
     )
