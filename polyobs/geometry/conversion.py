@@ -1,0 +1,141 @@
+"""From inequalities to vertices and back, with both results minimal."""
+
+from typing import Any
+
+import numpy as np
+
+from polyobs.geometry.arrays import EPS, Array
+from polyobs.geometry.chart import Chart, find_chart
+from polyobs.geometry.cones import extreme_rays
+from polyobs.geometry.elimination import echelon, spread
+from polyobs.geometry.exact import rounded
+from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
+from polyobs.geometry.incidence import essential
+from polyobs.geometry.qhull import Hull, checked_hull
+from polyobs.geometry.rounding import ROUNDING, flushed, highest, product, slack, unit_rows
+
+# Up to this many vertices are corrected in their last digits, so that 1 comes out as 1.
+_POLISHED = 256
+
+# Past this dimension even a simple set with twice as many rows has more than MAX_FACES vertices.
+_HIGH_DIM = 18
+
+
+def from_halfspaces(H: Halfspaces, chart: Chart, grain: Array) -> Description:
+    """Both minimal descriptions of a set of inequalities, which is not empty."""
+    y, directions, outliers, thickness = _enumerate(chart)
+    points = chart.points(y)
+    rays = unit_rows(product(directions, chart.basis.T))
+    A, b = H.A[chart.rows], H.b[chart.rows]
+    facets, vertices, edges = essential(A, b, points, rays, len(chart.centre), grain, thickness)
+    return Description(
+        Halfspaces(A[facets], b[facets], chart.Ae, chart.be),
+        Generators(points[vertices], rays[edges], chart.lines),
+        Generators(np.vstack([points, chart.points(outliers)]), rays, chart.lines),
+    )
+
+
+def _enumerate(chart: Chart) -> tuple[Array, Array, Array, float]:
+    """Vertices, rays, further points that make up for thick facets, and that thickness, in the chart."""
+    A, b, centre, frame = chart.A, chart.b, chart.centre, chart.frame
+    none = np.zeros((0, len(centre)))
+    if not len(centre):
+        return centre[None], none, none, 0.0
+    _refuse_hopeless(*A.shape)
+    if frame is not None:
+        # The vertices are the facets of the polar set, whose points are the rows over their slacks.
+        slacks = slack(A, b, centre)
+        polar = A @ frame / slacks[:, None]
+        if hull := checked_hull(polar):
+            z = hull.normals / hull.offsets[:, None]
+            y = flushed(centre + z @ frame.T, np.abs(z) @ np.abs(frame.T), EPS)
+            if len(y) <= _POLISHED:
+                y = _polished(y, chart, frame, polar, slacks, hull)
+            thick = hull.thickness > 4 * EPS
+            outliers = centre + (z[thick] / (1 - hull.thickness[thick, None])) @ frame.T
+            return y, none, outliers, hull.thickness.max()
+    cone = extreme_rays(np.block([[-b[:, None], A], [-1.0, np.zeros(len(centre))]]))
+    y = np.reshape([[entry / ray[0] for entry in ray[1:]] for ray in cone if ray[0]], (-1, len(centre)))
+    rays = np.reshape([rounded(ray[1:]) for ray in cone if not ray[0]], (-1, len(centre)))
+    # Rows that are parallel but for rounding meet far away: such a vertex stands for a ray.
+    far = np.array([frame is None and (product(A, point - centre, ROUNDING) <= 0).all() for point in y])
+    return y[~far], np.vstack([rays, y[far] - centre]), none, 0.0
+
+
+def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array, hull: Hull) -> Array:
+    """One step of iterative refinement, for the vertices whose rows determine them well."""
+    rows = hull.simplices[hull.sample]
+    residuals = slack(chart.A[rows], chart.b[rows], y[:, None, :]) / slacks[rows]
+    volumes = np.abs(np.linalg.det(polar[rows])) / np.linalg.norm(polar[rows], axis=2).prod(axis=1)
+    sound = volumes > 1e-3
+    steps = np.zeros(y.shape)
+    steps[sound] = np.linalg.solve(polar[rows[sound]], residuals[sound, :, None])[:, :, 0]
+    return flushed(y + steps @ frame.T, np.abs(steps) @ np.abs(frame.T), 1e-9)
+
+
+def _refuse_hopeless(count: int, dim: int) -> None:
+    if dim > _HIGH_DIM and count >= 2 * dim:
+        raise too_large(count, dim, f"as a rule more than {MAX_FACES} of them")
+
+
+class Outline:
+    """The lines and the affine hull of a set of generators, found without its facets."""
+
+    def __init__(self, V: Generators, grain: Array) -> None:
+        n = V.vertices.shape[1]
+        self.lines, self.rays = V.lines, V.rays
+        self.quotient = np.eye(n)  # x @ quotient forgets the lines
+        across = self.quotient  # x @ across forgets the rays too
+        self.axes: list[int] = []
+        if len(V.rays) or len(V.lines):
+            # A ray is part of a line just if its row is a hidden equality of the polar cone.
+            polar = find_chart(
+                Halfspaces(V.rays, np.zeros(len(V.rays)), V.lines, np.zeros(len(V.lines))), 0 * grain
+            )
+            assert polar is not None
+            self.lines, self.rays = polar.Ae, V.rays[polar.rows]
+            self.quotient = echelon(self.lines).kernel
+            cone = echelon(product(self.rays, self.quotient))
+            self.axes, across = cone.pivots, product(self.quotient, cone.kernel)
+        self.noise = grain + ROUNDING * np.abs(V.vertices).max(axis=0)
+        self.cloud = spread(V.vertices @ across, self.noise @ np.abs(across))
+        self.normals = product(across, self.cloud.normals, 2 * EPS).T
+        free = [j for j in range(self.quotient.shape[1]) if j not in self.axes]
+        self.axes = self.axes + [free[j] for j in self.cloud.axes]
+
+
+def from_generators(V: Generators, outline: Outline, grain: Array) -> Description:
+    """Both minimal descriptions of a set of generators, which has a point."""
+    A, candidates, thickness = _normals(V.vertices, outline)
+    points, rays = V.vertices[candidates], unit_rows(outline.rays)
+    A, Ae = unit_rows(A) + 0.0, unit_rows(outline.normals) + 0.0
+    b, be = highest(A, points), (highest(Ae, points) - highest(-Ae, points)) / 2
+    facets, vertices, edges = essential(A, b, points, rays, len(outline.axes), grain, thickness)
+    return Description(
+        Halfspaces(A[facets], b[facets], Ae, flushed(be, np.abs(Ae) @ outline.noise, 0.125)),
+        Generators(points[vertices], rays[edges], outline.lines),
+        Generators(points, V.rays, V.lines),
+    )
+
+
+def _normals(points: Array, outline: Outline) -> tuple[Array, Any, float]:
+    """The normals of the facets, the points that may be vertices, and the facets' thickness."""
+    dim, cloud = len(outline.axes), outline.cloud
+    if dim == 0:
+        return points[:0], [0], 0.0
+    reduced = points @ outline.quotient
+    if not len(outline.rays):
+        z = (reduced - cloud.centre) @ cloud.frame
+        frame = outline.quotient @ cloud.frame
+        if dim == 1:
+            return np.vstack([frame.T, -frame.T]), sorted([z.argmin(), z.argmax()]), 0.0
+        _refuse_hopeless(len(z), dim)
+        if hull := checked_hull(z):
+            A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
+            return A, np.unique(hull.simplices), hull.thickness.max()
+    rays = product(outline.rays, outline.quotient)[:, outline.axes]
+    reduced, first = np.unique(reduced[:, outline.axes], axis=0, return_index=True)
+    _refuse_hopeless(len(reduced) + len(rays), dim)
+    cone = extreme_rays(np.block([[np.ones((len(reduced), 1)), reduced], [np.zeros((len(rays), 1)), rays]]))
+    normals = np.reshape([rounded(ray[1:]) for ray in cone if any(ray[1:])], (-1, dim))
+    return product(normals, outline.quotient[:, outline.axes].T), np.sort(first), 0.0

@@ -1,0 +1,265 @@
+"""The algebra of sets. Each operation takes the cheapest route that its operands' forms allow."""
+
+import numpy as np
+
+from polyobs.errors import LimitError
+from polyobs.geometry import subspace
+from polyobs.geometry.arrays import EPS, Array
+from polyobs.geometry.box import Box, nothing, shape_of
+from polyobs.geometry.elimination import echelon
+from polyobs.geometry.forms import MAX_POINTS, Generators, Halfspaces
+from polyobs.geometry.rounding import ROUNDING, flushed, product, slack
+from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
+
+# The most linear programs that the projection of a set with too many vertices may solve.
+MAX_PROJECTION_PROGRAMS = 5000
+
+
+def generated(V: Generators, grain: Array | None = None) -> Shape:
+    """The set of these generators, which may hold no point, or rays and lines that are zero."""
+    if not len(V.vertices):
+        return nothing(V.vertices.shape[1])
+    return Hull(Generators(V.vertices, V.rays[V.rays.any(axis=1)], V.lines[V.lines.any(axis=1)]), grain)
+
+
+def is_subset(P: Shape, Q: Shape) -> bool:
+    """P ⊆ Q."""
+    if P is Q or P.is_empty or Q.is_empty:
+        return P is Q or P.is_empty
+    if isinstance(P, Box) and isinstance(Q, Box):
+        room = P.grain + Q.grain + 2 * ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0)
+        return bool(((Q.lower - room <= P.lower) & (P.upper <= Q.upper + room)).all())
+    if bases := _bases(P, Q):
+        return subspace.contains(bases[1], bases[0])
+    if isinstance(P, Hull) and P.is_bounded and isinstance(Q, Hull) and not Q.lists_facets:
+        return all(Q.contains(x) for x in P.given.vertices)
+    return bool(satisfies(P, *_rows(Q).inequalities(), Q).all())
+
+
+def intersection(P: Shape, Q: Shape) -> Shape:
+    """P ∩ Q."""
+    grain = np.maximum(P.grain, Q.grain)
+    if isinstance(P, Box) and isinstance(Q, Box):
+        return Box(np.maximum(P.lower, Q.lower), np.minimum(P.upper, Q.upper), grain)
+    if bases := _bases(P, Q):
+        return Subspace(subspace.intersect(*bases))
+    G, H = _rows(P), _rows(Q)
+    for operand in (P, Q):
+        if isinstance(operand, Hull):  # its rows were computed, and are only as good as its points
+            grain = np.maximum(grain, operand.outline.noise)
+    stacked = np.vstack([G.A, H.A]), np.append(G.b, H.b), np.vstack([G.Ae, H.Ae]), np.append(G.be, H.be)
+    return shape_of(Halfspaces(*stacked), grain)
+
+
+def convex_hull(P: Shape, Q: Shape) -> Shape:
+    """The least polyhedron that holds P and Q."""
+    if P.is_empty or Q.is_empty:
+        return Q if P.is_empty else P
+    if bases := _bases(P, Q):
+        return Subspace(subspace.add(*bases))
+    U, V = P.generators, Q.generators
+    return _joined(np.vstack([U.vertices, V.vertices]), U, V, np.maximum(P.grain, Q.grain))
+
+
+def minkowski_sum(P: Shape, Q: Shape) -> Shape:
+    """{p + q}."""
+    if P.is_empty or Q.is_empty:
+        return nothing(P.dim)
+    if isinstance(P, Box) and isinstance(Q, Box):
+        return Box(P.lower + Q.lower, P.upper + Q.upper, np.maximum(P.grain, Q.grain))
+    if bases := _bases(P, Q):
+        return Subspace(subspace.add(*bases))
+    for first, second in ((P, Q), (Q, P)):
+        if isinstance(second, Box | Hull) and second.is_bounded and not np.ptp(second.core, axis=0).any():
+            return translated(first, second.core[0])
+    U, V = P.generators, Q.generators
+    grain = np.maximum(np.maximum(P.grain, Q.grain), ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0))
+    return _joined(_pairwise_sums(U.vertices, V.vertices), U, V, grain)
+
+
+def _pairwise_sums(X: Array, Y: Array) -> Array:
+    if X.shape[1] == 2 and min(len(X), len(Y)) > 16:
+        return _planar_sums(X, Y)
+    if len(X) * len(Y) * max(X.shape[1], 4) > 4 * MAX_POINTS:
+        raise LimitError(
+            f"the sum of sets with {len(X)} and {len(Y)} vertices in {X.shape[1]} dimensions needs more than "
+            f"{MAX_POINTS} points: add their supports instead, or use a simpler set"
+        )
+    return (X[:, None] + Y).reshape(-1, X.shape[1])
+
+
+def _planar_sums(X: Array, Y: Array) -> Array:
+    """The vertices of the sum of two convex polygons: walk round both, taking the edges by their angle."""
+    frame = Hull(Generators.of(X)).outline.cloud.frame
+    rings, angles = [], []
+    for points in (X, Y):
+        own = Hull(Generators.of(points)).outline.cloud.frame
+        if frame.shape[1] < 2 or own.shape[1] < 2:
+            return (X[:, None] + Y).reshape(-1, 2)
+        order = np.argsort(np.arctan2(*((points - points.mean(axis=0)) @ own).T))
+        ring = points[order if np.linalg.det(own) * np.linalg.det(frame) > 0 else order[::-1]]
+        turns = np.arctan2(*((np.roll(ring, -1, axis=0) - ring) @ frame).T)
+        start = int((turns - np.roll(turns, 1)).argmin())
+        rings.append(np.roll(ring, -start, axis=0))
+        angles.append(np.roll(turns, -start))
+    from_first = np.argsort(np.concatenate(angles), kind="stable") < len(X)
+    return rings[0][np.cumsum(from_first) % len(X)] + rings[1][np.cumsum(~from_first) % len(Y)]
+
+
+def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
+    """{x : x + Q ⊆ P}: each row of P moves in by the support of Q."""
+    if Q.is_empty or P.is_empty:
+        return Box(np.full(P.dim, -np.inf), np.full(P.dim, np.inf)) if Q.is_empty else P
+    if bases := _bases(P, Q):
+        return P if subspace.contains(*bases) else nothing(P.dim)
+    H = _rows(P)
+    A, b = H.inequalities()
+    reach = Q.support(A)
+    if np.isinf(reach).any():
+        return nothing(P.dim)
+    above, below = reach[len(H.A) :].reshape(2, -1)
+    if len(H.Ae) and (above + below > 2 * Q.blur(H.Ae, Q.core)).any():
+        return nothing(P.dim)
+    grain = np.maximum(P.grain, Q.grain) + ROUNDING * np.abs(Q.core).max(axis=0)
+    return shape_of(Halfspaces(H.A, (b - reach)[: len(H.A)], H.Ae, H.be - (above - below) / 2), grain)
+
+
+def translated(P: Shape, shift: Array) -> Shape:
+    """P + shift."""
+    if not shift.any():
+        return P
+    grain = np.maximum(P.grain, ROUNDING * np.abs(shift) / 4)
+    if isinstance(P, Box):
+        return Box(P.lower + shift, P.upper + shift, grain)
+    if isinstance(P, Hull):
+        V = _points(P)
+        return Hull(Generators(V.vertices + shift, V.rays, V.lines), grain)
+    H = _rows(P)
+    return Intersection(Halfspaces(H.A, slack(H.A, H.b, -shift), H.Ae, slack(H.Ae, H.be, -shift)), grain)
+
+
+def scaled(P: Shape, factor: float) -> Shape:
+    """factor · P."""
+    if P.is_empty or factor == 1:
+        return P
+    if factor == 0:
+        return Box(np.zeros(P.dim), np.zeros(P.dim))
+    grain, sign = abs(factor) * P.grain, np.sign(factor)
+    if isinstance(P, Subspace):
+        return P
+    if isinstance(P, Box):
+        lower, upper = np.sort([factor * P.lower, factor * P.upper], axis=0)
+        return Box(lower, upper, grain)
+    if isinstance(P, Hull):
+        V = _points(P)
+        return Hull(Generators(factor * V.vertices, sign * V.rays, V.lines), grain)
+    H = _rows(P)
+    return Intersection(Halfspaces(sign * H.A, abs(factor) * H.b, H.Ae, factor * H.be), grain)
+
+
+def preimage(M: Array, P: Shape) -> Shape:
+    """{x : M x ∈ P}."""
+    if (basis := P.basis) is not None and not P.is_empty:
+        return Subspace(subspace.preimage(M, basis))
+    H = _rows(P)
+    A, Ae = product(H.A, M, ROUNDING), product(H.Ae, M, ROUNDING)
+    if isinstance(P, Hull):  # a row that vanishes leaves 0 ≤ b, and b was rounded
+        noise = P.outline.noise
+        b = np.where(A.any(axis=1), H.b, flushed(H.b, np.abs(H.A) @ noise, 1.0))
+        return shape_of(Halfspaces(A, b, Ae, flushed(H.be, np.abs(H.Ae) @ noise, 1.0)))
+    return shape_of(Halfspaces(A, H.b, Ae, H.be))
+
+
+def image(M: Array, P: Shape) -> Shape:
+    """{M x : x ∈ P}."""
+    if P.is_empty:
+        return nothing(len(M))
+    if (basis := P.basis) is not None:
+        return Subspace(subspace.image(M, basis))
+    if isinstance(P, Box) and max(np.count_nonzero(M, axis=k).max() for k in (0, 1)) <= 1:
+        return Box(-P.support(-M), P.support(M))
+    if P.lists_vertices:
+        return _mapped(M, _points(P))
+    if M.shape[1] <= len(M) and len(echelon(M).rows) == M.shape[1]:
+        return _embedded(M, _rows(P))
+    if isinstance(P, Box):
+        return _zonotope(M, P)
+    assert isinstance(P, Intersection)
+    return _projected(M, P)
+
+
+def _mapped(M: Array, V: Generators) -> Shape:
+    # Rounding leaves a flat image flat only to the digits of the terms, which may dwarf their sum.
+    terms = np.abs(V.vertices) @ np.abs(M.T)
+    points = flushed(V.vertices @ M.T, terms, 2 * EPS)
+    return generated(Generators(points, product(V.rays, M.T), product(V.lines, M.T)), ROUNDING * terms.max(0))
+
+
+def _embedded(M: Array, H: Halfspaces) -> Shape:
+    """The image under a map with independent columns, which a left inverse undoes."""
+    graph = echelon(M)
+    rows, inverse = sorted(graph.rows), np.zeros(M.T.shape)
+    inverse[:, rows] = np.linalg.inv(M[rows])
+    off = np.delete(np.eye(len(M)) - product(M, inverse), rows, axis=0)
+    Ae, be = np.vstack([product(H.Ae, inverse), off]), np.append(H.be, np.zeros(len(off)))
+    return shape_of(Halfspaces(product(H.A, inverse, ROUNDING), H.b, Ae, be))
+
+
+def _zonotope(M: Array, P: Box) -> Shape:
+    """The sum of the images of a box's edges, with the inner points dropped at each step."""
+    low, high = P.core
+    total = _mapped(M, Generators(((low + high) / 2)[None], P.rays, P.lines))
+    edges = (M * (high - low) / 2).T
+    for edge in edges[edges.any(axis=1)]:
+        total = minkowski_sum(total, Hull(Generators.of(np.array([-edge, edge]))))
+    return total
+
+
+def _projected(M: Array, P: Intersection) -> Shape:
+    """The image from within (Lassez and Lassez): an LP pushes each facet out, until none moves."""
+    start = P.chart.points(P.chart.centre)[None]
+    V, settled, programs = Generators(start, start[:0], P.lines), set(), 0
+    while True:
+        inner = _mapped(M, V)
+        A, b = inner.facets.inequalities()
+        points, rays = [], []
+        for row, bound, room in zip(A, b, inner.blur(A, inner.core), strict=True):
+            if row.tobytes() in settled:
+                continue
+            programs += 1
+            if programs > MAX_PROJECTION_PROGRAMS:
+                raise LimitError(
+                    f"the image of a set with {len(P.given.A)} rows in {P.dim} dimensions needs more than "
+                    f"{MAX_PROJECTION_PROGRAMS} linear programs: keep fewer coordinates, or use support"
+                )
+            c = product(row, M, ROUNDING)
+            value, x = P.maximizer.maximum(c)
+            if value == np.inf:
+                rays.append(x)
+            elif c @ x > bound + room:
+                points.append(x)
+            else:
+                settled.add(row.tobytes())
+        if not points and not rays:
+            return inner
+        V = Generators(np.vstack([V.vertices, *points]), np.vstack([V.rays, *rays]), V.lines)
+
+
+def _bases(P: Shape, Q: Shape) -> tuple[Array, Array] | None:
+    first = P.basis
+    second = None if first is None else Q.basis
+    return None if first is None or second is None else (first, second)
+
+
+def _rows(P: Shape) -> Halfspaces:
+    """The fewest rows that are at hand."""
+    return P.facets if P.is_converted else P.halfspaces
+
+
+def _points(P: Shape) -> Generators:
+    """The fewest generators that are at hand."""
+    return P.given if isinstance(P, Hull) and not P.is_converted else P.generators
+
+
+def _joined(points: Array, U: Generators, V: Generators, grain: Array) -> Shape:
+    return Hull(Generators(points, np.vstack([U.rays, V.rays]), np.vstack([U.lines, V.lines])), grain)

@@ -1,0 +1,332 @@
+"""The public face of the geometry: one immutable class for every convex polyhedron."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import InputError
+from polyobs.geometry import inputs, measure, operations, subspace
+from polyobs.geometry.arrays import Array, as_array, as_count, as_number, frozen
+from polyobs.geometry.box import Box, nothing, shape_of
+from polyobs.geometry.elimination import orthonormal
+from polyobs.geometry.forms import Generators, Halfspaces
+from polyobs.geometry.rounding import in_range
+from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace
+
+
+class Polyhedron:
+    """The convex set {x : A x ≤ b, Ae x = be}. It may be empty, flat or unbounded, and never changes.
+
+    The other description, by vertices, rays and lines, is computed on first use and kept. Operators
+    follow the mathematics: ``x in P``, ``P <= Q``, ``P == Q``, ``P & Q``, ``P + Q`` (Minkowski),
+    ``P - Q`` (Pontryagin), ``M @ P`` and ``2 * P``. A vector in place of Q shifts the set.
+
+    Parameters
+    ----------
+    A, b : array_like
+        The inequalities, one per row. An entry of b may be infinite. Both may be None if there are
+        equalities.
+    Ae, be : array_like, optional
+        The equalities.
+
+    Examples
+    --------
+    >>> triangle = Polyhedron([[-1, 0], [0, -1], [1, 1]], [0, 0, 2])
+    >>> triangle.support([1, 2]), [1, 1] in triangle
+    (4.0, True)
+    """
+
+    __array_ufunc__ = None  # so that numpy leaves M @ P and v + P to this class
+    __hash__ = None  # type: ignore[assignment]  # == has a tolerance, which no hash can follow
+    _shape: Shape
+
+    def __init__(self, A: Any, b: Any, Ae: Any = None, be: Any = None) -> None:
+        with in_range():
+            vars(self)["_shape"] = shape_of(inputs.halfspaces(A, b, Ae, be))
+
+    @classmethod
+    def _of(cls, shape: Shape) -> "Polyhedron":
+        result = object.__new__(cls)
+        vars(result)["_shape"] = shape
+        return result
+
+    @classmethod
+    def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> "Polyhedron":
+        """The set hull(V) + cone(rays) + span(lines), each given by rows; inner points are allowed.
+
+        With rays or lines but no point, the origin is the point. With nothing at all, the set is empty.
+        """
+        return cls._of(operations.generated(inputs.generators(V, rays, lines)))
+
+    @classmethod
+    def box(cls, lower: Any, upper: Any) -> "Polyhedron":
+        """The set lower ≤ x ≤ upper. Bounds may be infinite or equal; if they cross, it is empty."""
+        return cls._of(Box(*inputs.bounds(lower, upper)))
+
+    @classmethod
+    def empty(cls, n: int) -> "Polyhedron":
+        """The empty set in n dimensions."""
+        return cls._of(nothing(inputs.dimension(n)))
+
+    @classmethod
+    def universe(cls, n: int) -> "Polyhedron":
+        """The whole space of n dimensions."""
+        return cls.box(np.full(inputs.dimension(n), -np.inf), np.inf)
+
+    @classmethod
+    def span(cls, rows: Any) -> "Polyhedron":
+        """The subspace that the rows span. Rows within an angle of 1e-10 count as dependent."""
+        return cls._of(Subspace(subspace.span(inputs.generators(None, None, rows, "rows").lines)))
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the space."""
+        return self._shape.dim
+
+    @cached_property
+    @in_range()
+    def affine_dim(self) -> int:
+        """The dimension of the set itself: 0 for a point, and −1 if it is empty."""
+        return -1 if self.is_empty else self._shape.affine_dim
+
+    @cached_property
+    @in_range()
+    def is_empty(self) -> bool:
+        """Whether the set holds no point. Rows that miss each other by rounding alone still meet."""
+        return self._shape.is_empty
+
+    @cached_property
+    @in_range()
+    def is_bounded(self) -> bool:
+        """Whether the set has no ray and no line. The empty set is bounded."""
+        return self.is_empty or self._shape.is_bounded
+
+    @cached_property
+    @in_range()
+    def volume(self) -> float:
+        """The volume in `dim` dimensions, from a triangulation: 0 if flat or empty, else inf if unbounded."""
+        if self.affine_dim < self.dim:
+            return 0.0
+        return measure.volume(self._shape) if self.is_bounded else np.inf
+
+    @cached_property
+    @in_range()
+    def _halfspaces(self) -> Halfspaces:
+        return Halfspaces(*map(frozen, vars(self._shape.halfspaces).values()))
+
+    @property
+    def A(self) -> Array:
+        """The rows of A x ≤ b: as given, or else the facets with normals of length 1."""
+        return self._halfspaces.A
+
+    @property
+    def b(self) -> Array:
+        """The bounds of A x ≤ b."""
+        return self._halfspaces.b
+
+    @property
+    def Ae(self) -> Array:
+        """The rows of Ae x = be. Equalities hidden among given inequalities appear after `minimal`."""
+        return self._halfspaces.Ae
+
+    @property
+    def be(self) -> Array:
+        """The right sides of Ae x = be."""
+        return self._halfspaces.be
+
+    @cached_property
+    @in_range()
+    def vertices(self) -> Array:
+        """The vertices, as rows. A set with lines has none, and gives one point of each least face."""
+        return frozen(
+            np.zeros((0, self.dim)) if self.is_empty else self._shape.description.generators.vertices
+        )
+
+    @cached_property
+    @in_range()
+    def rays(self) -> Array:
+        """The extreme rays, as rows of length 1, without the lines."""
+        return frozen(np.zeros((0, self.dim)) if self.is_bounded else self._shape.rays)
+
+    @cached_property
+    @in_range()
+    def lines(self) -> Array:
+        """Orthonormal rows that span the directions in which the set is unbounded both ways."""
+        return frozen(np.zeros((0, self.dim)) if self.is_empty else orthonormal(self._shape.lines))
+
+    @property
+    def _box(self) -> tuple[Array, Array] | None:
+        """(lower, upper) if the set is known to be an axis-aligned box that is not empty."""
+        shape = self._shape
+        return (shape.lower, shape.upper) if isinstance(shape, Box) and not shape.is_empty else None
+
+    @property
+    def _given(self) -> dict[str, Array]:
+        """The arrays that the set was made from: A, b, Ae and be, or vertices, rays and lines."""
+        given = self._shape.given if isinstance(self._shape, Hull) else self._halfspaces
+        return {name: frozen(array) for name, array in vars(given).items()}
+
+    @in_range()
+    def minimal(self) -> "Polyhedron":
+        """The same set with no redundant row, and with its hidden equalities moved to Ae and be."""
+        return self.empty(self.dim) if self.is_empty else self._of(self._shape.minimal())
+
+    def support(self, c: Any) -> Any:
+        """The largest c·x over the set: inf if there is none, and −inf if the set is empty.
+
+        One direction gives a float; rows of directions give an array. The value is never too small by
+        more than the rounding of its terms. No vertices are listed where they could be many.
+        """
+        directions = inputs.vectors(c, "c", self.dim)
+        rows = directions.reshape(-1, self.dim)
+        with in_range():
+            values = np.full(len(rows), -np.inf) if self.is_empty else self._shape.support(rows) + 0.0
+        return values if directions.ndim == 2 else float(values[0])
+
+    @in_range()
+    def preimage(self, M: Any) -> "Polyhedron":
+        """The set {x : M x in P}. M need not be square or invertible."""
+        return self._of(operations.preimage(inputs.linear_map(M, self.dim, axis=0), self._shape))
+
+    def project(self, axes: Any) -> "Polyhedron":
+        """The shadow on these coordinates, in this order."""
+        return self.__rmatmul__(inputs.selection(axes, self.dim))
+
+    @in_range()
+    def hull(self, other: "Polyhedron") -> "Polyhedron":
+        """The least polyhedron that holds both sets: the closure of their convex hull."""
+        return self._of(operations.convex_hull(self._shape, self._operand(other)))
+
+    def sample(self, count: int, rng: Any = None) -> Array:
+        """`count` independent points, as rows, exactly uniform on a bounded set (a flat one too).
+
+        `rng` is a numpy Generator or a seed.
+        """
+        count, generator = as_count(count, "count"), inputs.generator(rng)
+        if self.is_empty or not self.is_bounded:
+            cause = "empty: it has no point" if self.is_empty else "unbounded: intersect it with a box first"
+            raise InputError(f"cannot sample a set that is {cause}")
+        with in_range():
+            return self._sampler(count, generator)
+
+    @cached_property
+    def _sampler(self) -> measure.Sampler:
+        return measure.sampler(self._shape)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw a set of up to three dimensions on matplotlib axes, and return them.
+
+        An unbounded set is cut off some way beyond its vertices. `style` goes to the artist: for
+        example `color`, `alpha` and `label`.
+        """
+        from polyobs.geometry.drawing import draw
+
+        return draw(self._shape, ax, style)
+
+    def constraints(self, x: Any) -> list[Any]:
+        """The cvxpy constraints that put the expression x in the set: a vector, or each row of a matrix."""
+        from polyobs.geometry.modelling import membership
+
+        return membership(self._shape, x)
+
+    @in_range()
+    def __contains__(self, x: Any) -> bool:
+        if isinstance(x, Polyhedron):
+            raise InputError("`in` takes a point: to compare two sets, write P <= Q")
+        point = inputs.point(x, self.dim)
+        return not self.is_empty and self._shape.contains(point)
+
+    @in_range()
+    def __le__(self, other: "Polyhedron") -> bool:
+        return operations.is_subset(self._shape, self._operand(other))
+
+    @in_range()
+    def __ge__(self, other: "Polyhedron") -> bool:
+        return operations.is_subset(self._operand(other), self._shape)
+
+    def __lt__(self, other: "Polyhedron") -> bool:
+        return self <= other and not self >= other
+
+    def __gt__(self, other: "Polyhedron") -> bool:
+        return self >= other and not self <= other
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Polyhedron):
+            return NotImplemented
+        return self.dim == other.dim and self <= other and self >= other
+
+    @in_range()
+    def __and__(self, other: "Polyhedron") -> "Polyhedron":
+        return self._of(operations.intersection(self._shape, self._operand(other)))
+
+    @in_range()
+    def __add__(self, other: Any) -> "Polyhedron":
+        if isinstance(other, Polyhedron):
+            return self._of(operations.minkowski_sum(self._shape, self._operand(other)))
+        return self._of(operations.translated(self._shape, inputs.point(other, self.dim, "the shift")))
+
+    __radd__ = __add__
+
+    @in_range()
+    def __sub__(self, other: Any) -> "Polyhedron":
+        if isinstance(other, Polyhedron):
+            return self._of(operations.pontryagin_difference(self._shape, self._operand(other)))
+        return self + -as_array(other, "the shift")
+
+    @in_range()
+    def __mul__(self, factor: Any) -> "Polyhedron":
+        if isinstance(factor, Polyhedron) or as_array(factor, "the factor").size != 1:
+            raise InputError("a set can be multiplied by one number only: for a matrix, write M @ P")
+        return self._of(operations.scaled(self._shape, as_number(factor, "the factor")))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Polyhedron":
+        if (number := as_number(divisor, "the divisor")) == 0:
+            raise InputError("a set cannot be divided by 0")
+        return self * (1 / number)
+
+    def __neg__(self) -> "Polyhedron":
+        return self * -1
+
+    @in_range()
+    def __rmatmul__(self, M: Any) -> "Polyhedron":
+        return self._of(operations.image(inputs.linear_map(M, self.dim, axis=1), self._shape))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Polyhedron never changes: build a new one instead of setting {name}")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a Polyhedron never changes: {name} cannot be deleted")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_shape": self._shape}
+
+    def __repr__(self) -> str:
+        shape = self._shape
+        if isinstance(shape, Box) and shape.is_empty:
+            return f"Polyhedron.empty({self.dim})"
+        if isinstance(shape, Box) and self.dim <= 6:
+            return f"Polyhedron.box({shape.lower.tolist()}, {shape.upper.tolist()})"
+        if isinstance(shape, Subspace):
+            return f"<Polyhedron in {self.dim}-D: a subspace of dimension {shape.affine_dim}>"
+        counts = {}
+        if isinstance(shape, Intersection):
+            counts = {"inequalities": len(shape.given.A), "equalities": len(shape.given.Ae)}
+        elif isinstance(shape, Hull):
+            V: Generators = shape.given
+            counts = {"points": len(V.vertices), "rays": len(V.rays), "lines": len(V.lines)}
+        parts = ", ".join(f"{name}: {count}" for name, count in counts.items() if count) or "a box"
+        return f"<Polyhedron in {self.dim}-D, {parts}>"
+
+    def _operand(self, other: Any) -> Shape:
+        if not isinstance(other, Polyhedron):
+            raise InputError(
+                f"expected a Polyhedron, but got {type(other).__name__}: see Polyhedron.from_vertices"
+            )
+        if other.dim != self.dim:
+            raise InputError(
+                f"the sets are in {self.dim} and {other.dim} dimensions: project or map one first"
+            )
+        return other._shape

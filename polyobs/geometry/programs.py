@@ -1,0 +1,123 @@
+"""Supports and redundant rows by linear programs, for sets whose vertices are too many to list."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import NumericalError
+from polyobs.geometry.arrays import EPS, Array
+from polyobs.geometry.chart import Chart, refined_duals
+from polyobs.geometry.elimination import column_scales
+from polyobs.geometry.exact import Optimum, exact_maximum
+from polyobs.geometry.lp import LinearProgram, solve_lp
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, flushed, product, slack, unit_rows
+
+# A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
+# from the centre. A row that cuts off less than this is redundant, which errs outward too.
+_GAP = CONTAINMENT / 10
+
+
+class Maximizer:
+    """Linear programs over one set, in coordinates z in which its rows read `rows` z ≤ 1.
+
+    HiGHS only proposes: a value is returned with multipliers that prove it, or else found exactly.
+    """
+
+    def __init__(self, chart: Chart) -> None:
+        self.chart = chart
+        self.slacks = slack(chart.A, chart.b, chart.centre)
+        polar = chart.A / self.slacks[:, None]
+        self.frame = chart.frame if chart.frame is not None else _rough_frame(polar)
+        self.rows = polar @ self.frame
+        self.program = LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(len(self.rows)))
+        self.lock = threading.Lock()
+
+    def maximum(self, c: Array) -> tuple[float, Array]:
+        """The largest c·x and a point that gives it; or inf and a direction along which c·x grows."""
+        chart = self.chart
+        along = product(chart.lines, c)
+        if along.any():
+            return np.inf, chart.lines[np.abs(along).argmax()] * np.sign(along[np.abs(along).argmax()])
+        reduced = product(c, chart.basis, 4 * EPS)
+        best = self._proved(reduced) or exact_maximum(reduced, chart.A, self.slacks, 0 * reduced)
+        if best.value == np.inf:
+            return np.inf, product(chart.basis, best.x)
+        at_centre = c @ chart.origin + reduced @ chart.centre
+        return float(at_centre + best.value), chart.points(chart.centre + best.x)
+
+    def _proved(self, c: Array) -> Optimum | None:
+        """The maximum of c·(y − centre), if HiGHS finds it."""
+        if not c.any():
+            return Optimum(0.0, c, c)
+        try:
+            with self.lock:
+                self.program.set_cost(-c @ self.frame)
+                solution = self.program.solve()
+            if not solution.optimal:
+                return self._ray(c)
+        except NumericalError:
+            return None
+        cost, A = c @ self.frame, self.chart.A
+        duals = refined_duals(cost, self.rows, solution.duals) / self.slacks
+        residual, value = slack(A.T, c, duals), duals @ self.slacks
+        if self.chart.frame is not None:
+            # Near the analytic centre of m rows, the set lies within 2 m + 2 times Dikin's ellipsoid.
+            value += np.linalg.norm(residual @ self.frame) * (2 * len(A) + 2)
+        elif flushed(residual, duals @ np.abs(A), 4 * EPS).any():
+            return None
+        z = solution.x / max(1.0, (self.rows @ solution.x).max())
+        return Optimum(value, self.frame @ z, duals) if value - cost @ z <= _GAP * value else None
+
+    def _ray(self, c: Array) -> Optimum | None:
+        cost = unit_rows((c @ self.frame)[None])[0]
+        z = solve_lp(-cost, self.rows, np.zeros(len(self.rows)), lower=-1.0, upper=1.0).x
+        ray = product(self.frame, flushed(z, np.ones(1)))
+        is_ray = product(c, ray) > 0 and (product(self.chart.A, ray) <= 0).all()
+        return Optimum(np.inf, ray, ray) if is_ray else None
+
+    def facets(self) -> Any:
+        """The mask of the rows that are needed: without each, its own left side can grow past its bound."""
+        m = len(self.rows)
+        bounds, program = np.ones(m), LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(m))
+        for i in reversed(range(m)):
+            program.set_rhs(2.0, rows=i)
+            program.set_cost(-self.rows[i])
+            bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds)) else np.inf
+            program.set_rhs(bounds[i], rows=i)
+        return np.isfinite(bounds)
+
+    def _cuts(self, i: int, program: LinearProgram, present: Any) -> bool:
+        """Whether row i cuts: shown by a point that only it excludes, or denied by multipliers."""
+        try:
+            solution = program.solve()
+        except NumericalError:
+            solution = None
+        if solution is not None and solution.optimal:
+            heights = np.where(present, self.rows @ solution.x, 0.0)
+            if heights[i] > (1 + _GAP) * np.delete(heights, i).max(initial=1.0):
+                return True
+            duals = refined_duals(self.rows[i], self.rows, solution.duals * (np.arange(len(present)) != i))
+            residual = np.abs(self.rows[i] - duals @ self.rows).max()
+            if duals.sum() <= 1 + _GAP and residual <= RESOLUTION * np.abs(self.rows[i]).max():
+                return False
+        A, b = self.chart.A, self.slacks * (1 + (np.arange(len(present)) == i))
+        return bool(exact_maximum(A[i], A[present], b[present], 0 * A[i]).value > (1 + _GAP) * self.slacks[i])
+
+
+def _rough_frame(polar: Array) -> Array:
+    """Scales for the axes of an unbounded set, which put its nearest facet at a distance near 1."""
+    scales = column_scales(polar)
+    return np.diag(scales / (np.abs(polar * scales).max(initial=0.0) or 1.0))
+
+
+def separating_direction(x: Array, points: Array, directions: Array) -> Array:
+    """A direction in which x stands furthest beyond hull(points) + cone(directions), if it does at all."""
+    rows = np.vstack([points - x, directions])
+    scales = column_scales(rows)
+    scaled = rows * scales
+    scaled[: len(points)] /= np.abs(scaled[: len(points)]).max() or 1.0
+    margin = (np.arange(len(rows)) < len(points))[:, None]
+    cost = np.append(np.zeros(len(x)), -1.0)
+    best = solve_lp(cost, np.hstack([scaled, margin]), np.zeros(len(rows)), lower=-1.0, upper=1.0)
+    return flushed(best.x[:-1], np.ones(1)) * scales

@@ -1,0 +1,142 @@
+"""The fast route of a conversion: Qhull on a round cloud of points, with its answer checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polyobs.geometry.arrays import Array
+from polyobs.geometry.forms import MAX_FACES, MAX_PAIRS, most_faces, too_large
+from polyobs.geometry.rounding import highest
+
+# Qhull cuts facets into simplices, up to d! for each. Past this dimension that costs more than it saves,
+# unless the points are few.
+_MAX_DIM = 6
+_FEW_POINTS = 100
+
+# A hull is refused if a facet is thicker than this, for its distance from the centre. A thinner one is
+# moved outward by its thickness, so this bounds an error on the large side.
+_THICKNESS = 1e-11
+
+# Q12 lets wide facets through to the check here; the later ones merge facets and pick points otherwise.
+_ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
+
+
+@dataclass(frozen=True)
+class Hull:
+    """The facets normal·x ≤ offset of a hull, and the simplices that tile them.
+
+    `facet_of` gives each simplex's facet, and `sample` one simplex of each facet. No point is above a
+    facet, and none of its own is more than `thickness` times the offset below it.
+    """
+
+    normals: Array
+    offsets: Array
+    thickness: Array
+    simplices: Any
+    facet_of: Any
+    sample: Any
+
+
+def checked_hull(points: Array) -> Hull | None:
+    """The hull of a round cloud about the origin, or None if Qhull does not suit it or fails the check."""
+    from scipy.spatial import QhullError
+
+    count, dim = points.shape
+    if dim < 2 or (dim > _MAX_DIM and count > _FEW_POINTS and _looks_degenerate(points)):
+        return None
+    for options in _ATTEMPTS:
+        try:
+            raw = _within_budget(points, options)
+        except QhullError:
+            continue
+        if raw is None:
+            return None
+        if hull := _checked(points, raw.simplices, raw.equations[:, :-1]):
+            return hull
+    return None
+
+
+def _looks_degenerate(points: Array) -> bool:
+    """Whether the facets of some of the points are not simplices, as with the corners of a cube."""
+    from scipy.spatial import ConvexHull, QhullError
+
+    try:
+        return _is_merged(ConvexHull(points, qhull_options="Qt Q12 TA8"))
+    except QhullError:
+        return True
+
+
+def _is_merged(raw: Any) -> bool:
+    return len(np.unique(raw.equations, axis=0)) < len(raw.equations)
+
+
+def _within_budget(points: Array, options: str) -> Any:
+    """Qhull cannot be interrupted, so it is told to stop after more and more vertices (option TA).
+
+    Each stage is as long as it can be, were the facets to multiply as fast as the upper bound theorem allows.
+    """
+    from scipy.spatial import ConvexHull
+
+    count, dim = points.shape
+    taken, faces = dim + 1, dim + 1
+    while True:
+        allowed = (MAX_FACES if taken == dim + 1 else 4 * MAX_FACES) * most_faces(taken, dim) // faces
+        if dim <= 3 or most_faces(count, dim) <= allowed:
+            raw, taken = ConvexHull(points, qhull_options=options), count
+        else:
+            taken += 1
+            while most_faces(taken + 1 + taken // 20, dim) <= allowed:
+                taken += 1 + taken // 20
+            raw = ConvexHull(points, qhull_options=f"{options} TA{taken - dim - 1}")
+        faces = len(raw.simplices)
+        if faces > MAX_FACES:
+            if dim > _MAX_DIM and _is_merged(raw):
+                return None
+            raise too_large(count, dim, f"more than {MAX_FACES} of them")
+        if taken >= count or _is_whole(points, raw):
+            return raw
+
+
+def _is_whole(points: Array, raw: Any) -> bool:
+    """Whether a stage left no point outside; it stops at the first facets that show one."""
+    for planes in np.array_split(raw.equations, 1 + len(raw.equations) // 500):
+        if (highest(planes[:, :-1], points) > -planes[:, -1] * (1 + _THICKNESS / 100)).any():
+            return False
+    return True
+
+
+def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
+    """Simplices that lie on supporting planes and close up into a surface are the whole boundary."""
+    if not np.isfinite(normals).all() or not _is_closed(simplices, len(points)):
+        return None
+    # The simplices of one facet carry the very same equation.
+    keys = np.ascontiguousarray(normals).view(np.uint64)
+    keys = _scrambled(keys + np.arange(normals.shape[1], dtype=np.uint64)).sum(axis=1)
+    _, sample, facet_of = np.unique(keys, return_index=True, return_inverse=True)
+    normals = normals[sample]
+    lowest = np.full(len(sample), np.inf)
+    np.minimum.at(lowest, facet_of, np.einsum("skd,sd->ks", points[simplices], normals[facet_of]).min(axis=0))
+    if lowest.min() <= 0:
+        return None
+    outer = points[np.linalg.norm(points, axis=1) >= lowest.min() * (1 - _THICKNESS)]
+    if len(outer) * len(normals) > MAX_PAIRS:
+        raise too_large(*points.shape, f"more than {MAX_PAIRS} comparisons")
+    offsets = highest(normals, outer)
+    thickness = np.maximum(1 - lowest / offsets, 0.0)
+    if thickness.max() > _THICKNESS:
+        return None
+    return Hull(normals, offsets, thickness, simplices, facet_of, sample)
+
+
+def _is_closed(simplices: Any, count: int) -> bool:
+    """Whether the ridges pair up. A ridge is known by the sum of its points' 64-bit hashes."""
+    hashes = _scrambled(np.arange(1, count + 1, dtype=np.uint64))[simplices]
+    ridges = np.sort(hashes.sum(axis=1, keepdims=True) - hashes, axis=None)
+    return np.array_equal(ridges[::2], ridges[1::2])
+
+
+def _scrambled(keys: Any) -> Any:
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
+        keys = (keys ^ (keys >> np.uint64(31))) * np.uint64(multiplier)
+    return keys ^ (keys >> np.uint64(29))

@@ -1,0 +1,322 @@
+"""What stands behind a Polyhedron: its data as given, and all that has been worked out from it."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import LimitError
+from polyobs.geometry import subspace
+from polyobs.geometry.arrays import Array
+from polyobs.geometry.chart import Chart, find_chart
+from polyobs.geometry.conversion import Outline, from_generators, from_halfspaces
+from polyobs.geometry.elimination import orthonormal
+from polyobs.geometry.forms import Description, Generators, Halfspaces, most_faces
+from polyobs.geometry.programs import Maximizer, separating_direction
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, flushed, slack
+
+# Questions are answered from the other description if it cannot have more faces than this, and by linear
+# programs otherwise. Up to three dimensions the faces are always few.
+_CHEAP_FACES = 20_000
+
+
+class Shape(ABC):
+    """A polyhedron, in one of the forms below.
+
+    `grain` says how uncertain each coordinate is beyond its own rounding: a set that was moved here
+    from far away, or is a small difference of large sets, keeps the coarse digits of its origin.
+    """
+
+    dim: int
+    grain: Array
+
+    @property
+    @abstractmethod
+    def is_empty(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_bounded(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def affine_dim(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def lines(self) -> Array:
+        """Independent rows that span the lines."""
+
+    @property
+    @abstractmethod
+    def description(self) -> Description:
+        """Both minimal descriptions, of a set that is not empty."""
+
+    @abstractmethod
+    def support(self, directions: Array) -> Array:
+        """The largest c·x for each row c, on a set that is not empty."""
+
+    @abstractmethod
+    def minimal(self) -> "Shape":
+        """The same set, which is not empty, with nothing redundant. It keeps what has been worked out."""
+
+    @property
+    def rays(self) -> Array:
+        return self.description.generators.rays
+
+    @property
+    def halfspaces(self) -> Halfspaces:
+        """Inequalities for the set, with no conversion if it was given by them."""
+        return self.description.halfspaces
+
+    @property
+    def facets(self) -> Halfspaces:
+        """The minimal inequalities."""
+        return self.description.halfspaces
+
+    @property
+    def generators(self) -> Generators:
+        """Generators to compute with: minimal, unless that is costly and others are at hand."""
+        return self.description.generators
+
+    @property
+    def basis(self) -> Array | None:
+        """An orthonormal basis if the set is a subspace by its very form, else None."""
+        return None
+
+    @property
+    def is_converted(self) -> bool:
+        return "description" in vars(self)
+
+    @property
+    def lists_vertices(self) -> bool:
+        """Whether generators are at hand, or cheap."""
+        return True
+
+    @cached_property
+    def core(self) -> Array:
+        """Two corners of a box that shows where the finite part of the set lies, and how large it is."""
+        points = self.description.outer.vertices
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
+    def contains(self, x: Array) -> bool:
+        """Whether a point is in the set, which is not empty."""
+        A, b = self.halfspaces.inequalities()
+        excess = A @ x - b
+        beyond = excess > 0
+        return not beyond.any() or bool((-slack(A[beyond], b[beyond], x) <= self.blur(A[beyond], x)).all())
+
+    def blur(self, A: Array, places: Array) -> Array:
+        """How far beyond the rows A rounding can put points that were computed to be on them."""
+        places = np.vstack([self.core, places])
+        size = 4 * RESOLUTION * np.ptp(places, axis=0) + 2 * ROUNDING * np.abs(places).max(axis=0)
+        return np.abs(A) @ (size + self.grain)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "maximizer"}  # it holds HiGHS
+
+
+class Intersection(Shape):
+    """A set given by inequalities and equalities."""
+
+    def __init__(self, given: Halfspaces, grain: Array | None = None) -> None:
+        self.given, self.dim = given, given.A.shape[1]
+        self.grain = np.zeros(self.dim) if grain is None else grain
+
+    @cached_property
+    def _chart(self) -> Chart | None:
+        return find_chart(self.given, self.grain)
+
+    @property
+    def chart(self) -> Chart:
+        assert self._chart is not None
+        return self._chart
+
+    @cached_property
+    def maximizer(self) -> Maximizer:
+        return Maximizer(self.chart)
+
+    @property
+    def is_empty(self) -> bool:
+        holds_origin = (self.given.b >= 0).all() and not self.given.be.any()
+        return not holds_origin and self._chart is None
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        chart = self.chart
+        if len(chart.lines) or chart.frame is not None:
+            return not len(chart.lines)
+        if self.lists_vertices:
+            return not len(self.description.generators.rays)
+        return Intersection(Halfspaces.of(chart.A, 0 * chart.b)).affine_dim == 0
+
+    @property
+    def affine_dim(self) -> int:
+        return len(self.chart.centre) + len(self.chart.lines)
+
+    @property
+    def lines(self) -> Array:
+        return self.chart.lines
+
+    @cached_property
+    def description(self) -> Description:
+        return from_halfspaces(self.given, self.chart, self.grain)
+
+    @property
+    def halfspaces(self) -> Halfspaces:
+        return self.given
+
+    @cached_property
+    def facets(self) -> Halfspaces:
+        if self.lists_vertices:
+            return self.description.halfspaces
+        rows = self.chart.rows[self.maximizer.facets()]
+        return Halfspaces(self.given.A[rows], self.given.b[rows], self.chart.Ae, self.chart.be)
+
+    @property
+    def basis(self) -> Array | None:
+        return None if len(self.given.A) or self.given.be.any() else orthonormal(self.lines)
+
+    @property
+    def lists_vertices(self) -> bool:
+        if self.is_converted or len(self.chart.centre) <= 3:
+            return True
+        count, dim = self.chart.A.shape
+        if self.chart.frame is None:  # Qhull does not serve here
+            return 10 * most_faces(count, dim) <= _CHEAP_FACES
+        return count <= 5000 if dim == 4 else most_faces(count, dim) * (1 if dim <= 6 else 10) <= _CHEAP_FACES
+
+    @cached_property
+    def core(self) -> Array:
+        if self.lists_vertices:
+            return Shape.core.func(self)
+        ends = self.support(np.vstack([-np.eye(self.dim), np.eye(self.dim)])).reshape(2, -1) * [[-1], [1]]
+        return np.where(np.isfinite(ends), ends, self.chart.points(self.chart.centre))
+
+    def minimal(self) -> Shape:
+        result = Intersection(self.facets, self.grain)
+        vars(result).update(
+            {name: vars(self)[name] for name in ("facets", "description") if name in vars(self)}
+        )
+        return result
+
+    def support(self, directions: Array) -> Array:
+        if self.lists_vertices:
+            return self.description.outer.support(directions)
+        distinct, index = np.unique(directions, axis=0, return_inverse=True)
+        return np.array([self.maximizer.maximum(c)[0] for c in distinct])[index.ravel()]
+
+
+class Hull(Shape):
+    """A set given by at least one point, and by rays and lines that are not zero."""
+
+    is_empty = False
+
+    def __init__(self, given: Generators, grain: Array | None = None) -> None:
+        self.given, self.dim = given, given.vertices.shape[1]
+        self.grain = np.zeros(self.dim) if grain is None else grain
+
+    @cached_property
+    def outline(self) -> Outline:
+        return Outline(self.given, self.grain)
+
+    @property
+    def is_bounded(self) -> bool:
+        return not len(self.given.rays) and not len(self.given.lines)
+
+    @property
+    def affine_dim(self) -> int:
+        return self.dim - len(self.outline.normals)
+
+    @property
+    def lines(self) -> Array:
+        return self.given.lines if self.is_bounded else self.outline.lines
+
+    @cached_property
+    def description(self) -> Description:
+        return from_generators(self.given, self.outline, self.grain)
+
+    @property
+    def lists_facets(self) -> bool:
+        dim, count = len(self.outline.axes), len(self.given.vertices) + len(self.given.rays)
+        return self.is_converted or dim <= 4 or most_faces(count, dim) <= _CHEAP_FACES
+
+    @property
+    def generators(self) -> Generators:
+        if len(self.given.vertices) + len(self.given.rays) > 2 and (self.lists_facets or self.dim <= 6):
+            return self.description.generators
+        return self.given
+
+    @property
+    def basis(self) -> Array | None:
+        return None if len(self.given.rays) or self.given.vertices.any() else orthonormal(self.lines)
+
+    @cached_property
+    def core(self) -> Array:
+        return np.array([self.given.vertices.min(axis=0), self.given.vertices.max(axis=0)])
+
+    def minimal(self) -> Shape:
+        result = Hull(self.description.generators, self.grain)
+        vars(result).update(description=self.description, outline=self.outline)
+        return result
+
+    def support(self, directions: Array) -> Array:
+        return self.given.support(directions)
+
+    def contains(self, x: Array) -> bool:
+        if self.lists_facets:
+            try:
+                return super().contains(x)
+            except LimitError:
+                pass
+        c = separating_direction(x, self.given.vertices, self.given.directions())[None]
+        return bool(c @ x <= self.support(c) + self.blur(c, x))
+
+
+class Subspace(Hull):
+    """The span of orthonormal rows. Angles below the rank tolerance count as zero."""
+
+    def __init__(self, rows: Array) -> None:
+        rows = flushed(rows, np.ones(1), ROUNDING)
+        super().__init__(Generators(np.zeros((1, rows.shape[1])), rows[:0], rows))
+
+    @property
+    def affine_dim(self) -> int:
+        return len(self.given.lines)
+
+    @property
+    def lines(self) -> Array:
+        return self.given.lines
+
+    @property
+    def basis(self) -> Array:
+        return self.given.lines
+
+    @cached_property
+    def description(self) -> Description:
+        Ae = flushed(subspace.complement(self.lines), np.ones(1), ROUNDING)
+        return Description(Halfspaces(Ae[:0], np.zeros(0), Ae, np.zeros(len(Ae))), self.given, self.given)
+
+    def minimal(self) -> Shape:
+        return self
+
+    def support(self, directions: Array) -> Array:
+        along = np.abs(directions @ self.lines.T).max(axis=1, initial=0.0)
+        return np.where(along > subspace.RANK_TOLERANCE * np.abs(directions).max(axis=1), np.inf, 0.0)
+
+    def contains(self, x: Array) -> bool:
+        return subspace.contains(self.lines, subspace.unit_rows(x[None]))
+
+
+def satisfies(inner: Shape, A: Array, b: Array, outer: Shape) -> Any:
+    """For each row A x ≤ b of `outer`, whether `inner` keeps to it but for rounding and CONTAINMENT."""
+    reach = inner.support(A)
+    holds = reach <= b
+    close = ~holds & np.isfinite(reach)
+    if close.any():
+        rows = A[close]
+        widths = np.nan_to_num(reach[close] + inner.support(-rows), posinf=0.0)
+        room = CONTAINMENT * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
+        holds[close] = reach[close] - b[close] <= room
+    return holds
