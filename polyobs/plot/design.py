@@ -1,0 +1,108 @@
+"""The picture of a design: its sets, and its bounds over time beside the floors."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from polyobs.certify.design import NEGLIGIBLE, Design
+from polyobs.geometry.arrays import Array
+from polyobs.model.bounds import Bound
+from polyobs.plot import style
+from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PALE, VERBATIM, shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ERROR_SET: dict[str, Any] = {"facecolor": PALE, "edgecolor": BLUE, "linewidth": 1.8, "label": "error set"}
+_INITIAL: dict[str, Any] = {
+    "facecolor": "#fbe9c4",
+    "edgecolor": ORANGE,
+    "linewidth": 1.4,
+    "label": "initial error",
+}
+
+
+def plot_design(d: Design) -> "Figure":
+    """The initial and the guaranteed error set, beside each bound over time with its floors.
+
+    Sets of more than two dimensions are projected on pairs of axes.
+    """
+    count, pairs = len(d.names), _pairs(len(d.names))
+    rows, columns = style.grid_shape(count)
+    widths = [4.2 if len(pairs) < 2 else 3.2, 2.6 + 2.6 * columns]
+    title = style.heading(d, f"guaranteed error of the {d.method} estimator{style.omitted(count)}")
+    figure = style.new_figure(sum(widths), max(4.6, 1.2 + 1.6 * rows, 1.2 + 1.9 * len(pairs)), title)
+    grid = figure.add_gridspec(1, 2, width_ratios=widths, wspace=0.03)
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    if count == 1:
+        _draw_intervals(style.tidy(left.add_subplot()), d)
+    for place, pair in enumerate(pairs):
+        _draw_sets(style.tidy(left.add_subplot(len(pairs), 1, place + 1)), d, pair)
+    left.axes[0].set_title("Where the error stays" + ", projected" * (count > 2), fontsize="medium")
+    right.suptitle("Largest |error| by step", fontsize="medium")
+    bounds, (steady, peak) = _bounds_until_settled(d), style.floors(d)
+    for i, ax in style.panels(right, d.names, "step"):
+        _draw_bound(ax, bounds[:, i], steady[i], peak[i])
+    style.legend(figure)
+    return figure
+
+
+def _pairs(count: int) -> list[list[int]]:
+    if count == 3:
+        return [[0, 1], [0, 2], [1, 2]]
+    return [[i, i + 1] for i in range(0, min(count - 1, 6), 2)]
+
+
+def _sets(d: Design) -> list[tuple[Bound, Array, dict[str, Any]]]:
+    """Each set, the rows that map it to the estimates, and its style."""
+    axes = np.eye(len(d.names))
+    initial = (d.problem._bounds[2], axes if d.functional is None else d.functional, _INITIAL)
+    return [(Bound.of(d.error_set), axes, _ERROR_SET), initial]
+
+
+def _draw_intervals(ax: Any, d: Design) -> None:
+    for (bound, rows, look), height in zip(_sets(d), (0.5, 0.25), strict=True):
+        low, high = bound.span(rows)
+        ax.barh(0, high - low, height, low, **look)
+    ax.use_sticky_edges = False
+    ax.set(yticks=[], ylim=(-1, 1))
+    ax.set_xlabel(f"error in {shown(d.names[0])}", **VERBATIM)
+
+
+def _draw_sets(ax: Any, d: Design, pair: list[int]) -> None:
+    for bound, rows, look in _sets(d):
+        ax.fill(*_outline(bound, rows[pair]).T, **look)
+    ax.plot(0, 0, "+", color=GREY)
+    ax.set_xlabel(f"error in {shown(d.names[pair[0]])}", **VERBATIM)
+    ax.set_ylabel(f"error in {shown(d.names[pair[1]], 18)}", **VERBATIM)
+
+
+def _outline(bound: Bound, rows: Array) -> Array:
+    """The corners, in order, of a set's image under two rows, from its extreme points all round."""
+    low, high = bound.span(rows)
+    angles = np.linspace(0, 2 * np.pi, 720, endpoint=False) + 1e-3
+    fan = np.column_stack([np.cos(angles), np.sin(angles)]) / np.where(high > low, high - low, 1.0)
+    corners = bound.extreme(fan @ rows) @ rows.T
+    turns = (corners != np.roll(corners, 1, axis=0)).any(axis=1)
+    return corners[turns] if turns.any() else corners[:1]
+
+
+def _bounds_until_settled(d: Design) -> Array:
+    """`bound_at` for each step, until a little after all bounds come near their last values."""
+    table = np.maximum(-d._guarantee.lower, d._guarantee.upper)
+    moving = (np.abs(table - table[-1]) > 0.02 * table[-1] + 100 * NEGLIGIBLE * table.max(axis=0)).any(axis=1)
+    steps = max(20, int(1.4 * np.flatnonzero(moving).max(initial=0)))
+    return table.take(np.arange(steps + 1), axis=0, mode="clip")
+
+
+def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float) -> None:
+    steps, _, high = style.thinned(np.arange(len(bound), dtype=float), bound, bound)
+    marker = "o" if len(bound) <= 40 else ""
+    ax.plot(steps, high, color=BLUE, linewidth=1.8, marker=marker, markersize=3, label="guaranteed bound")
+    ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.3, label="floor for the peak")
+    ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label="floor in the limit")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    if bound.max() > 30 * bound[-1] and bound[-1] > NEGLIGIBLE * bound.max() and bound.min() > 0:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, 1.1 * bound.max() or 1.0)

@@ -1,0 +1,31 @@
+"""Saving a figure."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+from polyobs.errors import InputError
+from polyobs.io.atomic import FilePath, as_path, atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "svg", "pdf", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
+
+
+def figure_format(path: FilePath) -> str:
+    """The image format that a file's name asks for."""
+    suffix = as_path(path).suffix.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(
+            f"cannot tell an image format from {str(path)!r}: end the name in .{', .'.join(FORMATS)}"
+        )
+    return suffix
+
+
+def save_figure(figure: "Figure", path: FilePath) -> None:
+    """Write a figure whole or not at all, in the format of the file's suffix."""
+    kind = figure_format(path)
+    with atomic_write(path, binary=True) as stream, warnings.catch_warnings():
+        # A character of a name that the font lacks is drawn as a box.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(stream, format=kind, dpi=150)

@@ -1,0 +1,123 @@
+"""Errors and estimates over time, inside their bounds."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyobs.errors import InputError
+from polyobs.geometry.arrays import Array
+from polyobs.plot import style
+from polyobs.plot.style import BLUE, GREEN, GREY, PALE, RED, SKY
+from polyobs.simulation.monte_carlo import MonteCarloResult
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
+    """The range of the simulated errors at each step, inside the bounds.
+
+    Of many estimates, those that came nearest to a bound are shown.
+    """
+    d, steps = result.design, np.arange(result.steps, dtype=float)
+    verdict = f"{result.violations} violations" if result.violations else "no violation"
+    figure = _figure(
+        len(d.names), style.heading(d, f"errors of {result.runs} {result.sampling} runs, {verdict}")
+    )
+    beyond = np.maximum(result.highest - result.upper, result.lower - result.lowest)
+    urgency = beyond[result.steps // 2 :].max(axis=0) / np.maximum(d.peak_bound, np.finfo(float).tiny)
+    if result.violations:
+        urgency[(beyond > 0).any(axis=0)] += 2
+    floor = style.floors(d)[0]
+    for i, ax in style.panels(figure, d.names, "step", urgency):
+        time, lower, upper = style.thinned(steps, result.lower[:, i], result.upper[:, i])
+        ax.plot(time, upper, time, lower, color=BLUE, linewidth=1.6, label="guaranteed bound", zorder=3)
+        seen = style.thinned(steps, result.lowest[:, i], result.highest[:, i])
+        ax.fill_between(*seen, color=PALE, edgecolor=SKY, linewidth=0.6, label="all runs")
+        ax.plot(*_trace(steps, result.example[:, i]), color=GREY, linewidth=0.6, label="one run")
+        middle = (result.lower[-1, i] + result.upper[-1, i]) / 2
+        for level in (middle - floor[i], middle + floor[i]):
+            ax.axhline(
+                level, color=GREEN, linestyle="--", linewidth=1.1, label="floor in the limit", zorder=4
+            )
+        if result.violations:
+            _mark_violations(ax, result, i)
+        _scale_errors(ax, np.maximum(-lower, upper))
+    style.legend(figure)
+    return figure
+
+
+def _mark_violations(ax: Any, result: MonteCarloResult, i: int) -> None:
+    for seen, outside in (
+        (result.highest, result.highest > result.upper),
+        (result.lowest, result.lowest < result.lower),
+    ):
+        steps = np.flatnonzero(outside[:, i])
+        steps = steps[:: 1 + len(steps) // 500]
+        if len(steps):
+            ax.plot(steps, seen[steps, i], "x", color=RED, markersize=5, label="violation", zorder=5)
+
+
+def _scale_errors(ax: Any, bound: Array) -> None:
+    """Keep a large start-up from flattening the steady part."""
+    if 1e-6 * bound.max() < bound[-1] < bound.max() / 20:
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(bound[-1])), linscale=2)
+        ax.yaxis.get_major_locator().set_params(numticks=7)
+
+
+def plot_estimates(
+    names: Sequence[str],
+    time: ArrayLike,
+    x: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    consistent: ArrayLike,
+) -> "Figure":
+    """Estimates (samples × estimates) inside their intervals, with inconsistent samples marked."""
+    times, (estimates, low, high), explained = _checked_run(names, time, (x, lower, upper), consistent)
+    verdict = "" if explained.all() else f", first inconsistent at {times[np.argmin(explained)]:g}"
+    figure = _figure(len(names), f"Estimates with guaranteed intervals{verdict}")
+    at, _, flagged = style.thinned(times, np.zeros(len(times)), 1.0 - explained)
+    label = "sample" if not len(times) or (times[0] == 0 and (times % 1 == 0).all()) else "time"
+    for i, ax in style.panels(figure, names, label):
+        band = style.thinned(times, low[:, i], high[:, i])
+        ax.fill_between(*band, color=PALE, edgecolor=SKY, linewidth=0.6, label="guaranteed interval")
+        ax.plot(*_trace(times, estimates[:, i]), color=BLUE, linewidth=1, label="estimate")
+        if flagged.any():
+            marks = {"colors": RED, "linewidth": 1.2, "transform": ax.get_xaxis_transform()}
+            ax.vlines(at[flagged > 0], 0, 0.08, label="inconsistent sample", **marks)
+            ax.axvline(times[np.argmin(explained)], color=RED, linewidth=0.8, linestyle=":")
+    style.legend(figure)
+    return figure
+
+
+def _checked_run(names: Sequence[str], time: Any, tables: Any, consistent: Any) -> tuple[Array, Array, Any]:
+    try:
+        times, values = np.asarray(time, dtype=float), np.asarray(tables, dtype=float)
+        explained = np.asarray(consistent, dtype=bool)
+        if (
+            not len(names)
+            or values.shape != (3, *times.shape, len(names))
+            or explained.shape != (len(times),)
+        ):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            "the run cannot be drawn: give a time and a flag for each sample, and x, lower and upper with a "
+            "row for each sample and a column for each name"
+        ) from None
+    # matplotlib leaves a gap at a NaN, and cannot place ticks near the largest double.
+    return times, np.where(np.abs(values) < 1e300, values, np.nan), explained
+
+
+def _figure(count: int, title: str) -> "Figure":
+    rows, columns = style.grid_shape(count)
+    return style.new_figure(5.5 + 2.8 * columns, max(4.0, 1.3 + 1.8 * rows), title + style.omitted(count))
+
+
+def _trace(time: Array, values: Array) -> tuple[Array, Array]:
+    """A line with few enough points to draw, that still reaches every extreme."""
+    at, low, high = style.thinned(time, values, values)
+    return at, np.where(np.arange(len(at)) % 2, high, low)
