@@ -4,7 +4,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -78,6 +78,18 @@ def require_writable(path: FilePath) -> None:
     target = as_path(path)
     with _reported(target), _draft_of(target):
         pass
+
+
+def require_distinct(output: FilePath, others: Iterable[FilePath]) -> None:
+    """Refuse an output that would overwrite one of the other files, under whatever name."""
+    target = as_path(output)
+    for other in map(as_path, others):
+        try:
+            same = target.samefile(other) and target.is_file()
+        except OSError:
+            same = os.path.realpath(target) == os.path.realpath(other)
+        if same:
+            raise InputError(f"writing {target} would overwrite {other}: choose another name")
 
 
 @contextmanager
