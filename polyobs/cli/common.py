@@ -1,0 +1,141 @@
+"""What the commands share: reading flags, checking outputs early, and writing results."""
+
+import json
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Iterable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any
+
+import numpy as np
+
+from polyobs.certify.design import Design
+from polyobs.errors import LimitError, NumericalError
+from polyobs.geometry.arrays import Array
+from polyobs.io.atomic import FilePath, atomic_write, require_distinct, require_writable
+from polyobs.io.documents import parse_json
+from polyobs.io.matrices import numbers
+from polyobs.model.progress import ProgressCallback
+
+KINDS = ("steady", "peak")
+_DIGITS = 5
+
+
+def given(arguments: Namespace, *keys: str) -> dict[str, Any]:
+    """The flags among `keys` that were typed; the library has the defaults of the others."""
+    values = {key: getattr(arguments, key) for key in keys if getattr(arguments, key) is not None}
+    if "functional" in values:
+        values["functional"] = matrix_flag(values["functional"], "--functional")
+    return values
+
+
+def matrix_flag(text: str, name: str) -> Array:
+    """A matrix typed as in MATLAB, with or without its brackets, or as a JSON list of rows."""
+    if text.replace(" ", "").startswith("[["):
+        return numbers(parse_json(f'{{"rows": {text}}}')["rows"], name)
+    return numbers(text if "[" in text else f"[{text}]", name)
+
+
+def check_outputs(inputs: Iterable[FilePath], *outputs: FilePath | None, plot: str | None = None) -> None:
+    """Refuse, before any long work, outputs that cannot be written or would overwrite another file."""
+    taken = list(inputs)
+    for output in (*outputs, plot):
+        if output is not None:
+            require_distinct(output, taken)
+            require_writable(output)
+            taken.append(output)
+    if plot is not None:
+        from polyobs.plot import figure_format
+
+        figure_format(plot)
+
+
+def draw(path: str | None, function: str, *values: Any) -> None:
+    """Save the figure that a function of `polyobs.plot` makes, if one was asked for."""
+    if path is not None:
+        from polyobs import plot
+
+        plot.save_figure(getattr(plot, function)(*values), path)
+
+
+def publish(result: Mapping[str, Any], arguments: Namespace, *, to_file: bool = True) -> bool:
+    """Write the result as JSON where the flags ask for it. True if it is still to be printed for people."""
+    text = json.dumps(_strict(result), indent=1, allow_nan=False)
+    if to_file and arguments.output is not None:
+        with atomic_write(arguments.output) as stream:
+            stream.write(text + "\n")
+    if arguments.json:
+        print(text)
+    return not arguments.json
+
+
+def floors_of(design: Design, progress: ProgressCallback, kinds: Iterable[str] = KINDS) -> dict[str, Array]:
+    """The floors by their keys. One that cannot be computed is NaN, with a warning: the bounds still hold."""
+    design._floors.progress = progress
+    floors = {}
+    for key in (f"{kind}_floor" for kind in kinds):
+        try:
+            floors[key] = getattr(design, key)
+        except (LimitError, NumericalError) as error:
+            warnings.warn(f"no {key.replace('_', ' ')} is shown: {error}", stacklevel=1)
+            floors[key] = np.full(len(design.names), np.nan)
+    return floors
+
+
+def gaps(design: Design, bound: Array, floor: Array) -> Array:
+    """bound / floor − 1, or NaN where there is no floor."""
+    return np.where(np.isnan(floor), np.nan, design._gaps(bound, floor))
+
+
+def description(design: Design) -> dict[str, Any]:
+    """A design's options and claims."""
+    keys = ("method", "objective", "form", "gap", "contraction", "names", "steady_bound", "peak_bound")
+    return {"problem": design.problem.name} | {key: getattr(design, key) for key in keys}
+
+
+def title(design: Design) -> str:
+    """A line that says which design this is."""
+    parts = [
+        "given estimator" if design.method == "given" else f"{design.method} estimator",
+        f"{design.form} form",
+    ]
+    if design.method == "lifted":
+        parts.append(f"{design.objective} objective")
+    if design.contraction is not None:
+        parts.append(f"contraction {design.contraction:g}")
+    return (f"{design.problem.name}: " if design.problem.name else "") + ", ".join(parts)
+
+
+def up(value: float) -> str:
+    """A bound for printing: never less than it is."""
+    return _rounded(value, ROUND_CEILING)
+
+
+def down(value: float) -> str:
+    """A floor for printing: never more than it is."""
+    return _rounded(value, ROUND_FLOOR)
+
+
+def percent(gap: float) -> str:
+    """A gap for printing, rounded up."""
+    if not math.isfinite(gap * 1e4):
+        return "-" if math.isnan(gap) else "inf"
+    return f"{math.ceil(gap * 1e4) / 100:.2f} %" if gap < 10 else f"{up(math.ceil(gap * 100))} %"
+
+
+def _rounded(value: float, rounding: str) -> str:
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    return f"{float(Context(_DIGITS, rounding).plus(Decimal(float(value)))):.{_DIGITS}g}"
+
+
+def _strict(value: Any) -> Any:
+    """The value in JSON's types; a number that is not finite becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_strict, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

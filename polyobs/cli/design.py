@@ -1,0 +1,58 @@
+"""`polyobs design`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from polyobs.certify.design import Design
+from polyobs.cli import common
+from polyobs.cli.common import KINDS, down, percent, up
+from polyobs.cli.terminal import progress_display, say, say_table
+from polyobs.io.design_file import save_design
+from polyobs.io.problem_file import load_problem, problem_path
+from polyobs.model.options import DEFAULTS
+from polyobs.policies.linear import LinearPolicy
+from polyobs.synthesis.methods import design
+
+# A peak bound this far above its floor, beyond the gap that was asked for, is worth a hint.
+_OVERSHOOT = 0.01
+
+
+def run(arguments: Namespace) -> bool:
+    """Design, save, and print each bound beside its floor."""
+    problem, options = load_problem(arguments.problem), common.given(arguments, *DEFAULTS)
+    common.check_outputs([problem_path(arguments.problem)], arguments.output, plot=arguments.plot)
+    with progress_display() as progress:
+        d = design(problem, progress=progress, **options)
+        if arguments.output is not None:
+            save_design(d, arguments.output)
+        result = common.description(d) | common.floors_of(d, progress)
+    result |= {f"{k}_gap": common.gaps(d, result[f"{k}_bound"], result[f"{k}_floor"]) for k in KINDS}
+    result["rate"] = d._certificate.rate
+    result["taps"] = d.policy._lags - 1 if isinstance(d.policy, LinearPolicy) else None
+    common.draw(arguments.plot, "plot_design", d)
+    if common.publish(result, arguments, to_file=False):
+        _print(d, result)
+        for what, path in (("design", arguments.output), ("plot", arguments.plot)):
+            if path is not None:
+                say(f"Saved the {what} as {path}.")
+    return True
+
+
+def _print(d: Design, result: dict[str, Any]) -> None:
+    say(common.title(d) + (f", {result['taps']} taps" if result["taps"] else ""))
+    columns = [
+        map(shown, result[f"{kind}_{part}"])
+        for kind in KINDS
+        for part, shown in (("bound", up), ("floor", down), ("gap", percent))
+    ]
+    header = ["state", "steady bound", "floor", "gap", "peak bound", "floor", "gap"]
+    say_table(header, list(zip(d.names, *columns, strict=True)))
+    say("The peak bound holds at every step, the steady one in the limit. No estimator can beat a floor.")
+    if result["rate"] is not None:
+        say(f"The invariant set contracts at the rate {up(result['rate'])}.")
+    overshoot = np.nan_to_num(result["peak_gap"] - np.maximum(result["steady_gap"], d.gap))
+    if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
+        name = d.names[int(overshoot.argmax())]
+        say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")

@@ -1,0 +1,28 @@
+"""`polyobs export`."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+from polyobs.cli import common
+from polyobs.cli.terminal import say
+from polyobs.io.c_export import _file_names, export_c
+from polyobs.io.design_file import load_design
+
+
+def run(arguments: Namespace) -> bool:
+    """Verify a design, write it as C, and say what the code costs."""
+    d = load_design(arguments.design)
+    path = f"{Path(arguments.design).stem}.c" if arguments.output is None else arguments.output
+    common.check_outputs([arguments.design], *_file_names(path))
+    d.verify()
+    code = export_c(d, path, **common.given(arguments, "prefix", "table_rows"))
+    files = {"source": str(code.source), "header": str(code.header)}
+    if common.publish(asdict(code) | files | {"memory_bytes": code.memory_bytes}, arguments, to_file=False):
+        say(f"Wrote {code.source} and {code.header}, with {code.prefix}_init and {code.prefix}_step.")
+        say(f"Memory: {code.constant_bytes:,} bytes of tables, and {code.state_bytes:,} per estimator.")
+        say(f"Multiplications per step: at most {code.multiplications:,}.")
+        if code.widening:
+            share = common.percent(code.widening)
+            say(f"Shortening the table of bounds widened an interval by up to {share}: see --table-rows.")
+    return True

@@ -1,0 +1,30 @@
+"""`polyobs verify`."""
+
+from argparse import Namespace
+
+from polyobs.cli import common
+from polyobs.cli.common import up
+from polyobs.cli.terminal import progress_display, say, say_table
+from polyobs.errors import NumericalError, VerificationError
+from polyobs.io.design_file import load_design
+from polyobs.model.progress import report
+
+
+def run(arguments: Namespace) -> bool:
+    """Prove a saved design's claims again."""
+    d = load_design(arguments.design)
+    common.check_outputs([arguments.design], arguments.output, plot=arguments.plot)
+    try:
+        with progress_display() as progress:
+            report(progress, "verifying", 0)
+            d.verify()
+    except (VerificationError, NumericalError) as error:
+        common.publish({"verified": False, "reason": str(error)} | common.description(d), arguments)
+        raise
+    common.draw(arguments.plot, "plot_design", d)
+    if common.publish({"verified": True, "reason": None} | common.description(d), arguments):
+        say(common.title(d))
+        rows = zip(d.names, map(up, d.steady_bound), map(up, d.peak_bound), strict=True)
+        say_table(["state", "steady bound", "peak bound"], list(rows))
+        say("Verified: every claim follows from the policy and the problem.")
+    return True
