@@ -21,9 +21,6 @@ from polyobs.policies.loop import Policy
 if TYPE_CHECKING:
     from polyobs.certify.floors import Floors, Witness
 
-# Claims stand this far outside the proof, so that they still verify where rounding falls differently.
-_CLAIM_MARGIN = 1e-8
-
 # A bound below this fraction of the estimate's initial error counts as zero when a gap is reported.
 NEGLIGIBLE = 1e-6
 
@@ -37,6 +34,12 @@ def certificate_of(problem: Problem, policy: Policy, functional: Array | None) -
     from polyobs.certify.invariant_set import InvariantSetCertificate
 
     return InvariantSetCertificate(problem, policy, functional)
+
+
+def _claims(proof: Certificate) -> tuple[Array, Array]:
+    """The steady and peak bounds, far enough outside the proof to verify where rounding falls differently."""
+    steady, peak = getattr(proof, "allowance", (1e-9 * proof.steady, 1e-9 * proof.peak))
+    return proof.steady + steady, np.maximum(proof.peak + peak, proof.steady + steady)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +85,7 @@ class Design:
     ) -> "Design":
         """The design that claims what can be proved of `policy`."""
         certificate = certificate_of(problem, policy, options.get("functional"))
-        steady, peak = (bound * (1 + _CLAIM_MARGIN) for bound in (certificate.steady, certificate.peak))
+        steady, peak = _claims(certificate)
         design = cls(problem=problem, policy=policy, steady_bound=steady, peak_bound=peak, **options)
         design.__dict__["_certificate"] = certificate
         if floors is not None:
@@ -178,9 +181,9 @@ class Design:
     def _guarantee(self) -> Guarantee:
         """The proof's tables, cut to the claims: a design that claims too much says so everywhere."""
         proof = self._certificate
-        excess = np.maximum(proof.steady - self.steady_bound, 0.0)
+        margin = np.minimum(self.steady_bound, _claims(proof)[0]) - proof.steady
         upper, lower = (
-            np.minimum(np.where(side > 0, np.maximum(side - excess, 0.0), side), self.peak_bound)
+            np.minimum(np.maximum(side + margin, np.minimum(side, 0.0)), self.peak_bound)
             for side in (proof.guarantee.upper, -proof.guarantee.lower)
         )
         return replace(proof.guarantee, lower=-lower, upper=upper)

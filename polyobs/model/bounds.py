@@ -69,6 +69,13 @@ class Bound:
         """Half the width of each entry's range."""
         return (self.upper - self.lower) / 2
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether it is its own mirror image through the origin."""
+        if self.vertices is None:
+            return bool((self.lower == -self.upper).all())
+        return set(map(tuple, self.vertices)) == set(map(tuple, -self.vertices))
+
     def span(self, directions: Array) -> tuple[Array, Array]:
         """The least and the largest value along each direction (the last axis), rounded to nearest."""
         flat = directions.reshape(-1, directions.shape[-1])

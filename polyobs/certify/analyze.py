@@ -1,0 +1,51 @@
+"""Guarantees for an observer that the user brings."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from polyobs.certify.design import Design
+from polyobs.errors import InfeasibleError, VerificationError
+from polyobs.geometry.arrays import as_matrix
+from polyobs.model.options import as_functional
+from polyobs.model.problem import Problem, require_problem
+from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.loop import Policy
+
+
+def analyze(
+    problem: Problem, gain_or_policy: ArrayLike | Policy, *, functional: ArrayLike | None = None
+) -> Design:
+    """The exact worst case of a given observer, beside the floor.
+
+    Parameters
+    ----------
+    gain_or_policy : array_like or Policy
+        A gain L (states × outputs), meaning x̂⁺ = A x̂ + B u + L (y − C x̂ − D u); or a functional
+        observer, or the policy of a design.
+    functional : array_like, optional
+        Bound the error of ``functional @ x``. A functional observer brings its own.
+
+    Raises
+    ------
+    InfeasibleError
+        If the observer keeps the error in no bounded set; for a gain, the message gives the pole.
+
+    Examples
+    --------
+    >>> problem = Problem([[1.0]], [[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> analyze(problem, [[0.5]]).steady_bound.round(6)
+    array([0.7])
+    """
+    n = len(require_problem(problem).A)
+    policy: Any = gain_or_policy
+    if not isinstance(policy, Policy):
+        policy = LinearPolicy(as_matrix(policy, "the gain", vector="row" if n == 1 else "column"))
+    if functional is None:
+        functional = getattr(policy, "functional", None)
+    rows = None if functional is None else as_functional(functional, n)
+    form = "current" if isinstance(policy, LinearPolicy) and policy._is_current else "predictor"
+    try:
+        return Design._prove(problem, policy, method="given", form=form, functional=rows)
+    except VerificationError as error:
+        raise InfeasibleError(str(error)) from None

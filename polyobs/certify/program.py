@@ -1,0 +1,262 @@
+"""The LP whose primal is a floor and whose dual is a filter.
+
+Maximise c·x(N) over the trajectories that show the output 0 throughout. The plant is first closed with its
+Kalman gain. That changes nothing on those trajectories, but it makes everything stable, and it makes the
+multipliers the taps of a filter on the Kalman innovations.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from polyobs.certify.channels import Channel
+from polyobs.certify.interior import maximise
+from polyobs.certify.kalman import Kalman, kalman, noise_model
+from polyobs.certify.smoother import Blocks, Smoother, block_length
+from polyobs.geometry.arrays import Array
+from polyobs.model.bounds import Bound
+from polyobs.model.options import MAX_TAPS
+from polyobs.model.problem import Problem
+
+# The most by which a trajectory may miss the output 0, relative to the output's size, and still prove a floor.
+_RESIDUAL = 1e-10
+# Floors and their trajectories are shrunk by this fraction, which covers the rounding of the sets' facets.
+_INWARD = 1e-9
+# An error this far below the size of the states is rounding; its floor is given as 0.
+_NOTHING = 1e-10
+# The numbers that one factorisation may hold.
+_MAX_FACTOR_ENTRIES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x⁺ = A x + G w, y = C x + H w, x(0) = start @ (a point of `initial`). Estimate rows @ x + feed @ w.
+
+    w is one point from each of `inputs`, end to end. With `current`, the estimate at step k may use y(k).
+    """
+
+    A: Array
+    G: Array
+    C: Array
+    H: Array
+    inputs: tuple[Bound, ...]
+    start: Array
+    initial: Bound
+    rows: Array
+    feed: Array
+    current: bool
+
+    @classmethod
+    def of(cls, problem: Problem, functional: Array | None, form: str) -> "Model":
+        """The problem's own model, less any unknown input."""
+        G, H = noise_model(problem)
+        disturbance, noise, initial = problem._bounds
+        identity = np.eye(len(problem.A))
+        rows = identity if functional is None else functional
+        feed = np.zeros((len(rows), G.shape[1]))
+        return cls(
+            problem.A, G, problem.C, H, (disturbance, noise), identity, initial, rows, feed, form == "current"
+        )
+
+    def with_inputs(self, G: Array, H: Array) -> "Model":
+        """The model with more inputs, each of half-width 1."""
+        ones = np.ones(G.shape[1])
+        return replace(
+            self,
+            G=np.hstack([self.G, G]),
+            H=np.hstack([self.H, H]),
+            inputs=(*self.inputs, Bound(-ones, ones)),
+            feed=np.hstack([self.feed, np.zeros((len(self.feed), len(ones)))]),
+        )
+
+    def kalman(self) -> Kalman:
+        radius = np.concatenate([bound.radius for bound in self.inputs])
+        return kalman(
+            self.A, self.G * radius, self.C, self.H * radius, np.abs(self.start) @ self.initial.radius
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A floor, the inputs w (one row per step) that prove it, and the filter (lag × output) beside it."""
+
+    floor: float
+    inputs: Array
+    taps: Array
+
+
+class Program:
+    """The LPs of one model: one for each row, horizon and start."""
+
+    def __init__(self, model: Model, base: Kalman | None = None) -> None:
+        self.model = model
+        self.base = base = model.kalman() if base is None else base
+        self.A, self.G = model.A - base.gain @ model.C, model.G - base.gain @ model.H
+        self.negligible = _NOTHING * (np.abs(model.rows) @ base.size)
+        channel = Channel.join(*(Channel.of(bound) for bound in model.inputs))
+        if not channel.lower.size:
+            channel = Channel(np.zeros((len(channel.value), 1)), np.zeros((0, 1)), -np.ones(1), np.ones(1))
+        self._channel = channel
+        # The equations of a polytope are outputs that see no state. Real outputs are scaled to size 1.
+        self._C = np.vstack(
+            [model.C / base.innovation[:, None], np.zeros((len(channel.equations), len(self.A)))]
+        )
+        self._H = np.vstack([model.H @ channel.value / base.innovation[:, None], channel.equations])
+        self._length = block_length(len(self.A), *self._H.shape)
+        self._blocks: dict[int, Blocks] = {}
+        size = self._length * len(self._C) + len(self.A)
+        self.longest = min(MAX_TAPS, max(1, _MAX_FACTOR_ENTRIES // size**2) * self._length - 1)
+        # Flops per step of the horizon and iteration, with the interpreter's overhead.
+        self.work = (2.5e5 + size**2 * (self._length * len(channel.lower) + 4 * size)) / self._length
+        # Below this the solver waits on the interpreter, and threads only get in each other's way.
+        self.is_large = len(self.A) >= 16
+
+    @cached_property
+    def _initial(self) -> Channel:
+        channel = Channel.of(self.model.initial)
+        return replace(channel, value=self.model.start @ channel.value)
+
+    def solve(
+        self, row: int, horizon: int, tolerance: float, *, initial: bool = False, memory: int | None = None
+    ) -> Solution:
+        """The LP for the error at step `horizon`, from rest or from the `initial` set.
+
+        With `memory`, outputs further back than that are ignored: the taps stop there, and the floor is
+        one for such filters only.
+        """
+        p, channel = len(self.model.C), self._channel
+        start = (
+            self._initial
+            if initial
+            else Channel(np.zeros((len(self.A), 0)), np.zeros((0, 0)), *np.zeros((2, 0)))
+        )
+        length = min(self._length, horizon + 1)
+        steps = -(-(horizon + 1) // length) * length
+        watched = np.zeros((steps, len(self._C)), dtype=bool)
+        watched[: horizon + 1, p:] = True
+        watched[0 if memory is None else max(0, horizon - memory) : horizon + self.model.current, :p] = True
+        t, h = self.chain(row, np.zeros((0, p)), horizon + 1)
+        gradient = np.zeros((steps, len(channel.lower)))
+        gradient[: horizon + 1] = h[::-1] @ channel.value
+        objective = np.concatenate([gradient.ravel(), t[-1] @ start.value])
+        lower, upper = (
+            np.concatenate([np.tile(each, steps), once])
+            for each, once in ((channel.lower, start.lower), (channel.upper, start.upper))
+        )
+        if length not in self._blocks:
+            self._blocks[length] = Blocks(self.A, self.G @ channel.value, self._C, self._H, length)
+        equations = _Equations(Smoother(self._blocks[length], watched), start, gradient.shape)
+        with np.errstate(all="ignore"):
+            w, multipliers = maximise(equations, objective, lower, upper, tolerance, self.negligible[row])
+            multipliers = np.zeros(watched.shape) if multipliers is None else multipliers
+            w, doubt = self._repaired(w, equations, watched, multipliers)
+        w = w * (1 - _INWARD) / max(1.0, (w / upper).max(), (w / lower).max())
+        floor = float(objective @ w - doubt - 1e-12 * np.abs(objective) @ np.abs(w))
+        if not floor > self.negligible[row]:
+            floor, w = 0.0, np.zeros_like(w)
+        taps = multipliers[horizon::-1, :p] / self.base.innovation
+        return Solution(floor, equations.split(w)[0][: horizon + 1] @ channel.value.T, taps)
+
+    def _repaired(
+        self, w: Array, equations: "_Equations", watched: Array, multipliers: Array
+    ) -> tuple[Array, float]:
+        """w with its output brought to 0, and the most that the rest can be worth. Checked by simulation."""
+        if not w.any():
+            return w, 0.0
+        for attempt in range(6):
+            inputs, first = equations.split(w)
+            x = self.states(inputs @ self._channel.value.T, equations.start.value @ first)
+            residual = np.abs(x @ self._C.T + inputs @ self._H.T) * watched
+            size = np.maximum(np.abs(x).max(axis=0) @ np.abs(self._C.T), 1.0)
+            miss = max((residual / size).max(), np.abs(equations.start.equations @ first).max(initial=0.0))
+            if miss <= (1e-3 * _RESIDUAL if attempt < 2 else _RESIDUAL):
+                return w, 2 * float((np.abs(multipliers) * residual).sum())
+            if attempt == 2:
+                # The last step's weights were too uneven to solve with.
+                equations.factor(np.maximum(equations.weights, 1e-4 * equations.weights.max()))
+            w = w - equations.weights * equations.solve(w)[1]
+        return np.zeros_like(w), 0.0
+
+    def states(self, inputs: Array, start: Array) -> Array:
+        """The state at each step of `inputs`, on a trajectory whose output is 0."""
+        return recurrence(self.A.T, np.vstack([start, inputs[:-1] @ self.G.T]))
+
+    def chain(self, row: int, taps: Array, steps: int) -> tuple[Array, Array]:
+        """How the filter's error depends on the state and on the inputs j steps earlier, for j < steps."""
+        taps, model = taps[:steps], self.model
+        drive = np.zeros((steps, len(self.A)))
+        drive[0] = model.rows[row]
+        drive[: len(taps)] -= taps @ model.C
+        t = recurrence(self.A, drive)
+        h = np.vstack([model.feed[row], t[:-1] @ self.G])
+        h[: len(taps)] -= taps @ model.H
+        return t, h
+
+    def spans(self, h: Array) -> tuple[Array, Array]:
+        """The least and the largest value of h·w, for each h along the last axis."""
+        low, high, first = np.zeros(h.shape[:-1]), np.zeros(h.shape[:-1]), 0
+        for bound in self.model.inputs:
+            least, most = bound.span(h[..., first : first + len(bound.lower)])
+            low, high, first = low + least, high + most, first + len(bound.lower)
+        return low, high
+
+    def cost(self, h: Array) -> Array:
+        """Half the range of h·w: its worst case once it is centred."""
+        if all(bound.vertices is None for bound in self.model.inputs):
+            return np.abs(h) @ np.concatenate([bound.radius for bound in self.model.inputs])
+        low, high = self.spans(h)
+        return (high - low) / 2
+
+
+class _Equations:
+    """T w = 0 on one flat vector: the inputs of every step, then those that make x(0)."""
+
+    def __init__(self, smoother: Smoother, start: Channel, shape: tuple[int, ...]) -> None:
+        self._smoother, self.start, self._shape = smoother, start, shape
+
+    def split(self, w: Array) -> tuple[Array, Array]:
+        cut = self._shape[0] * self._shape[1]
+        return w[:cut].reshape(self._shape), w[cut:]
+
+    def factor(self, weights: Array) -> bool:
+        self.weights = weights
+        inputs, first = self.split(weights)
+        root, K = np.diag(np.sqrt(first)), self.start.equations
+        if len(K):
+            if not np.isfinite(first).all():
+                return False
+            # Keep x(0)'s own equations by projecting on them, in the metric of the weights.
+            self._inverse = np.linalg.pinv(K @ root, rcond=1e-15)
+            root = root - root @ self._inverse @ K @ root
+        return self._smoother.factor(
+            inputs, self.start.value @ root if len(first) else np.zeros((len(self.start.value), 1))
+        )
+
+    def solve(self, w: Array) -> tuple[Array, Array]:
+        (inputs, first), K = self.split(w), self.start.equations
+        root = np.sqrt(self.split(self.weights)[1])
+        kept = first - root * (self._inverse @ (K @ first)) if len(K) else first
+        multipliers, pushed, t = self._smoother.solve(inputs, self.start.value @ kept)
+        on_start = t @ self.start.value
+        if len(K):
+            on_start = on_start + (first / root - root * on_start) @ self._inverse @ K
+        return multipliers, np.concatenate([pushed.ravel(), on_start])
+
+
+def recurrence(A: Array, drive: Array) -> Array:
+    """The rows x(k) = x(k − 1) A + drive(k), from rest, with many stretches of time in each product."""
+    steps, n = drive.shape
+    length = min(32, int(np.sqrt(steps)) + 1) if steps > 4 * n else steps
+    x = np.zeros((-(-steps // length), length, n))
+    x.reshape(-1, n)[:steps] = drive
+    if len(x) > 1:
+        ends, power = np.zeros((len(x), n)), np.eye(n)
+        for k in range(length):
+            ends, power = ends @ A + x[:, k], power @ A
+        for previous, current in zip(ends, ends[1:], strict=False):
+            current += np.dot(previous, power)
+        x[1:, 0] += ends[:-1] @ A
+    for k in range(1, length):
+        x[:, k] += x[:, k - 1] @ A
+    return x.reshape(-1, n)[:steps]

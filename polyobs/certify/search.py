@@ -1,0 +1,200 @@
+"""Which LPs to solve: the horizon for the steady error, and the early steps for the peak."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polyobs.certify.program import Program, Solution
+from polyobs.geometry.arrays import Array
+
+# Shares of the gap: for the LP's own tolerance, and for what lies beyond its horizon. The rest goes to
+# cutting the filter short, less a reserve for the tail and the rounding of the final proof.
+_LP_SHARE = 0.3
+_HORIZON_SHARE = 0.1
+_USABLE = 0.97
+# The most start-up LPs for one estimate, in flops per iteration: to find a floor, and to cover every step.
+_FLOOR_WORK = 2e8
+_COVER_WORK = 2e10
+_MAX_STARTUP_ENTRIES = 2**20
+_STRIDE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """The best trajectory found from rest, and the best filter found, with its steady error."""
+
+    proof: Solution
+    taps: Array
+    cost: float
+
+
+class Search:
+    """Brackets the least error of each row of a model to within `gap`."""
+
+    def __init__(self, program: Program, gap: float) -> None:
+        self.program, self.gap = program, gap
+
+    def target(self, row: int, floor: float, gap: float | None = None) -> float:
+        """The error that counts as within the gap of a floor."""
+        return max(floor * (1 + _USABLE * (self.gap if gap is None else gap)), self.program.negligible[row])
+
+    def steady(self, row: int, memory: int | None = None) -> Steady:
+        """Lengthen the horizon until some cut of the LP's filter is within the gap of its floor."""
+        program = self.program
+        horizon = self._horizon(row) + (memory or 0)
+        best = None
+        for attempt in range(6):
+            horizon = min(horizon, program.longest)
+            found = program.solve(row, horizon, _LP_SHARE * self.gap / 2**attempt, memory=memory)
+            proof = found if best is None or found.floor > best.proof.floor else best.proof
+            taps = found.taps if memory is None else found.taps[: memory + 1]
+            lengths, costs = self._cuts(row, taps, 1, len(taps))
+            taps, cost = taps[: lengths[np.argmin(costs)]], float(costs.min())
+            stalled = (
+                best is not None
+                and attempt >= 3
+                and cost * best.proof.floor >= 0.999 * best.cost * proof.floor
+            )
+            best = (
+                Steady(proof, taps, cost)
+                if best is None or cost < best.cost
+                else Steady(proof, best.taps, best.cost)
+            )
+            if best.cost <= self.target(row, proof.floor) or horizon == program.longest or stalled:
+                break
+            horizon *= 2
+        assert best is not None
+        return best
+
+    def shortest(self, row: int, taps: Array, target: float) -> Array:
+        """The shortest start of `taps` whose steady error meets `target`; all of them if none does."""
+        low, high = 1, len(taps)
+        while low < high:
+            lengths, costs = self._cuts(row, taps, low, high)
+            good = np.flatnonzero(costs <= target)
+            if not len(good):
+                break
+            low, high = (lengths[good[0] - 1] + 1 if good[0] else lengths[0]), lengths[good[0]]
+        return taps[:high]
+
+    def curve(self, row: int, taps: Array, steps: int) -> Array:
+        """The filter's centred worst error at each step, the initial error included."""
+        t, h = self.program.chain(row, taps, steps)
+        return np.cumsum(self.program.cost(h)) + self._initial_cost(t)
+
+    def overshoot(self, row: int, taps: Array, target: float) -> Array:
+        """`curve`, up to the last step at which the initial error lifts it over `target`."""
+        steps = max(2 * len(taps), 64)
+        while True:
+            t, h = self.program.chain(row, taps, steps)
+            forced, free = np.cumsum(self.program.cost(h)), self._initial_cost(t)
+            faded = free[-(steps // 4) :].max() <= 0.01 * self.gap * target
+            if faded or steps >= self.program.longest:
+                over = np.flatnonzero((forced + free > target) & (free > 0.01 * self.gap * target))
+                return (forced + free)[: min(over[-1] + 1 if len(over) else 1, self.program.longest)]
+            steps *= 2
+
+    def peak(
+        self, row: int, steady: Steady, *, cover: bool, memory: int | None = None
+    ) -> tuple[float, list[Array]]:
+        """The largest floor found at any step, and the filters of the steps that were solved.
+
+        Each filter bounds the LPs of the later steps too, so only steps at which every filter so far is
+        over the gap are worth solving. With `cover`, go on until there is no such step.
+        """
+        program, floor = self.program, steady.proof.floor
+        envelope = self.overshoot(row, steady.taps, self.target(row, floor))
+        floors: dict[int, float] = {}
+        filters: list[Array] = []
+        work = entries = 0.0
+        while work <= (_COVER_WORK if cover else _FLOOR_WORK) and entries <= _MAX_STARTUP_ENTRIES:
+            over = np.flatnonzero(envelope > self.target(row, floor))
+            step = _next_step(np.setdiff1d(over, list(floors)), floors, cover)
+            if step is None:
+                break
+            found = program.solve(row, step, _LP_SHARE * self.gap, initial=True, memory=memory)
+            floors[step], floor = found.floor, max(floor, found.floor)
+            filters.append(found.taps if memory is None else found.taps[: memory + 1])
+            envelope = np.minimum(envelope[: over[-1] + 1], self.curve(row, filters[-1], over[-1] + 1))
+            work, entries = work + program.work * (step + 1) + 1e6, entries + filters[-1].size
+        return floor, filters
+
+    def _initial_cost(self, t: Array) -> Array:
+        low, high = self.program.model.initial.span(t @ self.program.model.start)
+        return (high - low) / 2
+
+    def _cuts(self, row: int, taps: Array, low: int, high: int) -> tuple[Array, Array]:
+        """Some lengths from low to high, and the steady error if the base gain takes over after each."""
+        lengths = np.unique(
+            np.concatenate([np.linspace(low, high, 9), np.geomspace(low, high, 7)]).round().astype(int)
+        )
+        t, h = self.program.chain(row, taps, high)
+        kept = np.cumsum(self.program.cost(h))
+        return lengths, kept[lengths - 1] + self._tail(t[lengths - 1], self.settling).sum(axis=0)
+
+    def _horizon(self, row: int) -> int:
+        """The lag past which the base gain's response has only its share of the gap left."""
+        strides = self._tail(self.program.model.rows[row][None], self.settling)[:, 0]
+        left = np.cumsum(strides[::-1])[::-1]
+        return int((left > _HORIZON_SHARE * self.gap * left[0]).sum()) * _STRIDE + 2 * len(self.program.A)
+
+    @cached_property
+    def _stride(self) -> tuple[Array, Array]:
+        """A^s and [G, A G, …, A^(s−1) G], for a stride of s steps."""
+        A, power, responses = self.program.A, np.eye(len(self.program.A)), []
+        for _ in range(_STRIDE):
+            responses.append(power @ self.program.G)
+            power = A @ power
+        return power, np.hstack(responses)
+
+    def _tail(self, t: Array, strides: int) -> Array:
+        """The base gain's cost from the rows t on, stride by stride: (strides, rows)."""
+        (power, responses), costs = self._stride, []
+        states, leap = t, power
+        while len(states) < strides * len(t) and 2 * len(states) * responses.shape[1] <= 2**17:
+            states, leap = np.vstack([states, states @ leap]), leap @ leap
+        for _ in range(-(-strides * len(t) // len(states))):
+            h = (states @ responses).reshape(-1, self.program.G.shape[1])
+            costs.append(self.program.cost(h).reshape(-1, len(t), _STRIDE).sum(axis=2))
+            states = states @ leap
+        return np.concatenate(costs)[:strides]
+
+    @cached_property
+    def settling(self) -> int:
+        """The number of strides after which the base gain's response no longer matters to the gap."""
+        program = self.program
+        rows = (
+            np.vstack([np.eye(len(program.A)), program.model.rows])
+            if len(program.model.rows) < len(program.A)
+            else np.eye(len(program.A))
+        )
+        floor = 1e-10 * np.abs(rows) @ program.base.size
+        strides = max(2, len(program.A) // 8)
+        while True:
+            left = np.cumsum(self._tail(rows, strides)[::-1], axis=0)[::-1]
+            matters = (left > np.maximum(1e-3 * self.gap * left[0], floor)).any(axis=1).sum()
+            if matters <= 0.7 * strides or strides * _STRIDE >= 2**20:
+                return int(matters) + 1
+            strides *= 2
+
+
+def _next_step(open_steps: Array, floors: dict[int, float], cover: bool) -> int | None:
+    """The next step to solve: first a sparse scan, then around the best, then (to cover) the earliest."""
+    if not len(open_steps):
+        return None
+    latest = max(floors, default=-1)
+    ahead = open_steps[open_steps >= max(latest + 1, int(1.4 * latest))]
+    if len(ahead):
+        return int(ahead[0])
+    best = max(floors, key=lambda step: floors[step])
+    left = max((step for step in floors if step < best), default=-1)
+    right = min((step for step in floors if step > best), default=np.inf)
+    sides = (
+        open_steps[(open_steps > left) & (open_steps < best)],
+        open_steps[(open_steps > best) & (open_steps < right)],
+    )
+    wider = max(sides, key=len)
+    if len(wider):
+        return int(wider[len(wider) // 2])
+    return int(open_steps[0]) if cover or len(floors) < 32 else None

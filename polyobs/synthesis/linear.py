@@ -1,0 +1,195 @@
+"""One static gain with a small worst case: start from Kalman and LMI gains, then descend on the exact sum."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from polyobs.certify.kalman import spectral_radius
+from polyobs.certify.parallel import one_blas_thread
+from polyobs.certify.program import Model
+from polyobs.geometry.arrays import Array
+from polyobs.model.problem import Problem
+from polyobs.model.progress import ProgressCallback, report
+from polyobs.policies.linear import LinearPolicy
+from polyobs.synthesis.decouple import decouple
+from polyobs.synthesis.worst_case_gradient import WorstCase
+
+# The LMI has 2 n + m rows; past this many it takes longer than the whole descent.
+_MAX_LMI_SIZE = 36
+# The descent's budget for each start: evaluations, and flops.
+_EVALUATIONS = 600
+_WORK = 1e11
+# The descent is pushed to beat Kalman by this fraction on every estimate, so that it ends on the right side.
+_MARGIN = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Gains:
+    """x̂⁺ = A x̂ + gain z, and the estimate rows @ x̂ + direct z."""
+
+    gain: Array
+    direct: Array
+
+    def policy(self, current: bool) -> LinearPolicy:
+        return LinearPolicy(self.gain, self.direct[None] if current else None)
+
+
+def kalman_policy(problem: Problem, functional: Array | None, form: str) -> LinearPolicy:
+    """The steady Kalman predictor or filter, with the half-widths as standard deviations."""
+    model = Model.of(problem, functional, form)
+    return _Descent(model).kalman.policy(model.current)
+
+
+def design_linear(
+    problem: Problem, functional: Array | None, form: str, progress: ProgressCallback
+) -> LinearPolicy:
+    """The gain with the least geometric mean of steady errors found, among those no worse than Kalman on any."""
+    reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
+    model = Model.of(problem, functional, form) if reduced is None else reduced.model
+    with one_blas_thread():
+        descent = _Descent(model)
+        report(progress, "gains", 0)
+        starts = [descent.kalman, *descent.lmi_starts()]
+        for done, start in enumerate(starts):
+            descent.run(start)
+            report(progress, "gains", done + 1, len(starts))
+        best = descent.best()
+    if reduced is None:
+        return best.policy(model.current)
+    return _Gains(reduced.gain(best.gain), best.direct @ reduced.usable + reduced.direct).policy(
+        model.current
+    )
+
+
+class _Descent:
+    """Quasi-Newton descent on the mean logarithm of the errors, with a penalty for losing to Kalman."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._base = model, model.kalman()
+        self._radius = radius = np.concatenate([bound.radius for bound in model.inputs])
+        P, H, units = self._base.covariance, model.H * radius, self._base.innovation
+        self._whiten = _inverse_root((model.C @ P @ model.C.T + H @ H.T) / units / units[:, None]) / units
+        cross = model.rows @ P @ model.C.T + (model.feed * radius) @ H.T
+        self.kalman = _Gains(self._base.gain, cross @ self._whiten.T @ self._whiten * model.current)
+        self._negligible = 1e-9 * np.abs(model.rows) @ self._base.size + np.finfo(float).tiny
+        self._exact = WorstCase(model, self._negligible, tail=1e-11)
+        self._quick = WorstCase(model, self._negligible, tail=1e-4)
+        self._found: list[tuple[float, _Gains]] = []
+
+    def run(self, start: _Gains) -> None:
+        """Descend from `start`, and remember each new best that beats Kalman."""
+        from scipy.optimize import minimize
+
+        reference = self._quick.evaluate(self.kalman.gain, self.kalman.direct)
+        if reference is None:
+            return
+        self._quick.longest = 4 * reference.steps
+        scale = reference.errors + self._negligible
+        left = int(min(_EVALUATIONS, max(20, _WORK / reference.work)))
+        for weight in (3.0, 30.0, 300.0):
+            shape = self._preconditioner(start, scale)
+
+            def gains(theta: Array, origin: _Gains = start, shape: Array = shape) -> _Gains:
+                move = theta.reshape(-1, len(self._whiten)) @ self._whiten
+                direct = scale[:, None] * move[len(shape) :] * self._model.current
+                return _Gains(origin.gain + shape @ move[: len(shape)], origin.direct + 0.1 * direct)
+
+            def objective(theta: Array, shape: Array = shape, weight: float = weight) -> tuple[float, Array]:
+                trial = gains(theta)
+                found = self._quick.evaluate(trial.gain, trial.direct)
+                if found is None:
+                    return 1e3 + theta @ theta, 2 * theta
+                errors = found.errors + self._negligible
+                ratio = np.log(errors / scale)
+                if ratio.max() <= 1e-4 and all(ratio.mean() < value for value, _ in self._found[-1:]):
+                    self._found.append((ratio.mean(), trial))
+                over = np.maximum(ratio + _MARGIN, 0.0)
+                on_gain, on_direct = found.gradient((1 + 2 * weight * over) / errors / len(errors))
+                on_direct = 0.1 * scale[:, None] * on_direct * self._model.current
+                gradient = np.vstack([shape.T @ on_gain, on_direct]) @ self._whiten.T
+                return (ratio + weight * over**2).mean(), gradient.ravel()
+
+            origin = np.zeros(start.gain.size + start.direct.size)
+            options = {"maxfun": left // 3, "maxiter": left // 3, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-7}
+            with np.errstate(all="ignore"):
+                start = gains(minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x)
+            if self._quick.evaluate(start.gain, start.direct) is None:
+                return
+
+    def best(self) -> _Gains:
+        """The best gains found that the full sums confirm to be no worse than Kalman's."""
+        reference = self._exact.evaluate(self.kalman.gain, self.kalman.direct)
+        for _, gains in self._found[::-1][:: 1 + len(self._found) // 100] if reference else ():
+            found = self._exact.evaluate(gains.gain, gains.direct)
+            if (
+                found
+                and reference
+                and (found.errors <= reference.errors * (1 + 1e-10) + self._negligible).all()
+            ):
+                return gains
+        return self.kalman
+
+    def _preconditioner(self, at: _Gains, scale: Array) -> Array:
+        """Moves of the gain that change the errors about equally: the observability Gramian's inverse root."""
+        model, size = self._model, self._base.size
+        power = (model.A - at.gain @ model.C) * size / size[:, None]
+        rows = np.vstack([model.rows * size / scale[:, None], 1e-2 * np.eye(len(size))])
+        gramian = rows.T @ rows
+        for _ in range(22):
+            gramian, power = gramian + power.T @ gramian @ power, power @ power
+        units = np.sqrt(np.diag(gramian))
+        return 0.03 * (size / units)[:, None] * _inverse_root(gramian / units / units[:, None]).T
+
+    def lmi_starts(self) -> list[_Gains]:
+        """The best of the gains that minimise an invariant ellipsoid, over a few decay rates."""
+        model = self._model
+        if 2 * len(model.A) + np.count_nonzero(self._radius) > _MAX_LMI_SIZE or not self._radius.any():
+            return []
+        pole = max(spectral_radius(model.A - self._base.gain @ model.C), 0.3)
+        scored = []
+        for gain in self._lmi_gains([pole**0.5, pole, pole**2]):
+            found = self._quick.evaluate(gain, self.kalman.direct)
+            if found is not None:
+                scored.append((np.log(found.errors + self._negligible).mean(), gain))
+        return [_Gains(gain, self.kalman.direct) for _, gain in sorted(scored, key=lambda pair: pair[0])[:1]]
+
+    def _lmi_gains(self, rates: list[float]) -> list[Array]:
+        """For each α, the gain of the smallest ellipsoid eᵀ P e ≤ 1 that decays at α and absorbs the inputs."""
+        import cvxpy as cp
+
+        model, y, live = self._model, self._base.innovation, self._radius > 0
+        x = np.maximum(np.sqrt(np.abs(np.diag(self._base.covariance))), 1e-4 * self._base.size)
+        A, C, rows = model.A * x / x[:, None], model.C * x / y[:, None], model.rows * x
+        G, H = (model.G * self._radius / x[:, None])[:, live], (model.H * self._radius / y[:, None])[:, live]
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+        rows = np.linalg.qr(rows, mode="r")
+        n, m = G.shape
+        P, Z = cp.Variable((n, n), symmetric=True), cp.Variable((len(rows), len(rows)), symmetric=True)
+        Y, shares, rate = cp.Variable((n, len(C))), cp.Variable(m, nonneg=True), cp.Parameter(nonneg=True)
+        step = cp.hstack([P @ A - Y @ C, P @ G - Y @ H])
+        decay = cp.bmat([[rate * P, np.zeros((n, m))], [np.zeros((m, n)), cp.diag(shares)]])
+        constraints = [
+            cp.bmat([[decay, step.T], [step, P]]) >> 0,
+            cp.bmat([[Z, rows], [rows.T, P]]) >> 0,
+            cp.sum(shares) <= 1 - rate,
+        ]
+        lmi, gains = cp.Problem(cp.Minimize(cp.trace(Z)), constraints), []
+        for value in rates:
+            rate.value = value
+            # An inaccurate or failed solve only loses a starting point: every gain is evaluated afresh.
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    lmi.solve(solver=cp.CLARABEL, max_iter=50)
+                if P.value is not None and Y.value is not None:
+                    gains.append(x[:, None] * np.linalg.solve(P.value, Y.value) / y)
+            except (cp.SolverError, np.linalg.LinAlgError):
+                continue
+        return gains
+
+
+def _inverse_root(covariance: Array) -> Array:
+    """W with W covariance Wᵀ ≈ I, for a covariance of size about 1 that may be singular."""
+    values, vectors = scipy.linalg.eigh(covariance)
+    return (vectors / np.sqrt(np.maximum(values, 1e-9))).T

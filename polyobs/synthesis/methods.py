@@ -1,0 +1,160 @@
+"""`design`: from a problem and options to a proved estimator."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyobs.certify.design import Design
+from polyobs.certify.floors import Floors
+from polyobs.errors import GapWarning, InputError, NumericalError, VerificationError
+from polyobs.model.options import DEFAULTS, METHODS, checked_options
+from polyobs.model.problem import Problem, require_problem
+from polyobs.model.progress import ProgressCallback, report
+from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.loop import Policy
+from polyobs.synthesis.deadbeat import deadbeat_gain
+from polyobs.synthesis.decouple import decouple
+from polyobs.synthesis.lifted import design_lifted
+from polyobs.synthesis.linear import design_linear
+from polyobs.synthesis.polyhedral import design_polyhedral
+
+
+def design(
+    problem: Problem,
+    *,
+    method: str | None = None,
+    objective: str | None = None,
+    gap: float | None = None,
+    memory: int | None = None,
+    contraction: float | None = None,
+    form: str | None = None,
+    functional: ArrayLike | None = None,
+    progress: ProgressCallback = None,
+) -> Design:
+    """Design an estimator, and prove bounds on its error.
+
+    An option left at None comes from the problem's own ``design`` table, or else has the default named
+    first below. An option that the method cannot honour is an error.
+
+    Parameters
+    ----------
+    method : {"lifted", "polyhedral", "linear", "deadbeat"}
+        A filter within `gap` of the best possible; Dórea and Pimenta's invariant set; one static gain; or
+        the gain that forgets the initial error in the fewest steps.
+    objective : {"steady", "peak"}
+        Lifted: "peak" adds start-up filters, and is then optimal at its worst step as well as in the limit.
+    gap : float
+        Lifted: work until bound ≤ (1 + gap) × floor. The default is 0.01.
+    memory : int
+        Lifted: the most past samples that the filter may read. The default is no cap.
+    contraction : float
+        Polyhedral: the rate λ. The default is 1.
+    form : {"predictor", "current"}
+        Whether the estimate of x(k) uses y(0) … y(k − 1), or y(k) too.
+    functional : array_like
+        Estimate ``functional @ x`` in place of x.
+    progress : callable
+        Called during long work with one argument, which has `stage`, `done` and `total`.
+
+    Raises
+    ------
+    InputError, InfeasibleError, LimitError
+        If an option is wrong, no such estimator exists, or the work is past a limit.
+
+    Warns
+    -----
+    GapWarning
+        If a lifted design misses the gap. It is sound all the same.
+
+    Examples
+    --------
+    >>> problem = Problem([[1.0]], [[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> d = design(problem)
+    >>> bool(d.steady_floor[0] <= 0.6 <= d.steady_bound[0] <= 1.01 * d.steady_floor[0])
+    True
+    """
+    given = {"method": method, "objective": objective, "gap": gap, "memory": memory}
+    given |= {"contraction": contraction, "form": form, "functional": functional}
+    options = _resolve(require_problem(problem), given)
+    if progress is not None and not callable(progress):
+        raise InputError("progress must be a function of one argument, or None")
+    floors = Floors(
+        problem, options["functional"], options["form"], options["gap"], cover=options["objective"] == "peak"
+    )
+    floors.progress = progress
+    policy = _policy(problem, floors, options, progress)
+    report(progress, "proof", 0, 1)
+    recorded = {key: value for key, value in options.items() if key != "memory"}
+    if options["method"] != "polyhedral":
+        recorded["contraction"] = None
+    try:
+        result = Design._prove(problem, policy, floors, **recorded)
+    except VerificationError as error:
+        raise NumericalError(f"the {options['method']} design failed its own proof: {error}") from None
+    report(progress, "proof", 1, 1)
+    if options["method"] == "lifted":
+        _warn_of_gap(result, options["memory"])
+    floors.progress = None
+    return result
+
+
+def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
+    """Every option's value. The problem's own options for another method than the one asked for lapse."""
+    given, stored = checked_options(given, len(problem.A)), dict(problem.design)
+    method = given.get("method", stored.get("method", DEFAULTS["method"]))
+    if method != stored.get("method", DEFAULTS["method"]):
+        stored = {key: value for key, value in stored.items() if key in METHODS[method]}
+    options = DEFAULTS | stored | given | {"method": method}
+    for key, value in options.items():
+        if key != "method" and key not in METHODS[method] and value != DEFAULTS[key]:
+            able = " or ".join(f'"{name}"' for name, keys in METHODS.items() if key in keys)
+            origin = "" if "method" in given or "method" not in stored else " (the problem's own choice)"
+            raise InputError(
+                f"the {method} method{origin} cannot honour {key} = {value!r}: leave it out, or use the "
+                f"method {able}"
+            )
+    return options
+
+
+def _policy(problem: Problem, floors: Floors, options: dict[str, Any], progress: ProgressCallback) -> Policy:
+    method, functional = options["method"], options["functional"]
+    if method == "lifted":
+        return design_lifted(
+            problem, floors, progress=progress, **{key: options[key] for key in METHODS[method]}
+        )
+    if method == "linear":
+        return design_linear(problem, functional, options["form"], progress)
+    if method == "polyhedral":
+        return design_polyhedral(problem, options["contraction"], progress)
+    if not problem._unknown_input.size:
+        return LinearPolicy(deadbeat_gain(problem.A, problem.C))
+    reduced = decouple(problem, functional, "predictor")
+    return LinearPolicy(reduced.gain(deadbeat_gain(reduced.model.A, reduced.model.C)))
+
+
+def _warn_of_gap(result: Design, memory: int | None) -> None:
+    kinds = [("steady", result.steady_bound, result.steady_floor)]
+    if result.objective == "peak":
+        kinds.append(("peak", result.peak_bound, result.peak_floor))
+    for kind, bound, floor in kinds:
+        gaps = result._gaps(bound, floor)
+        worst = int(np.argmax(gaps))
+        if gaps[worst] <= result.gap:
+            continue
+        if memory is not None:
+            cause = f"memory = {memory} may be the cause, so allow more"
+        elif result._floors.solved[0].program.base.drift is not None:
+            cause = (
+                "the floor starts from rest, so it misses a mode on the unit circle that no disturbance moves"
+            )
+        else:
+            cause = "the search reached its limits of length or precision"
+        size = f"{100 * gaps[worst]:.3g} %" if np.isfinite(gaps[worst]) else "infinite"
+        warnings.warn(
+            f"the {kind} gap of {result.names[worst]} is {size} (bound {bound[worst]:.6g}, floor "
+            f"{floor[worst]:.6g}), above the {100 * result.gap:g} % asked for: {cause}. The bounds hold all the same",
+            GapWarning,
+            stacklevel=3,
+        )
