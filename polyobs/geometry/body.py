@@ -11,6 +11,7 @@ import numpy as np
 
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array
+from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import highest
 
 # A cloud is flat along a direction in which it spreads by less than this part of its coordinates.
@@ -29,6 +30,15 @@ class Body:
 
     vertices: Array
     facets: Array
+
+    @classmethod
+    def of(cls, polytope: Polyhedron) -> "Body":
+        """The arrays of a polytope that has the origin in its interior."""
+        rows = polytope.A.any(axis=1)
+        return cls(polytope.vertices, polytope.A[rows] / polytope.b[rows, None])
+
+    def polyhedron(self) -> Polyhedron:
+        return Polyhedron(self.facets, np.ones(len(self.facets)))
 
     @property
     def half_widths(self) -> Array:
@@ -63,6 +73,13 @@ class Frame:
         return self.centre + coordinates @ self.outward
 
 
+def is_body(polyhedron: Polyhedron) -> bool:
+    """Whether a set is bounded and has the origin in its interior."""
+    A, b = polyhedron.A, polyhedron.b
+    inside = np.where(A.any(axis=1), b > 0, b >= 0).all()
+    return bool(inside and not polyhedron.Ae.any() and not polyhedron.be.any() and polyhedron.is_bounded)
+
+
 def hull(points: Array) -> Body:
     """The hull of points that have the origin in its interior."""
     if points.shape[1] <= 1:
@@ -73,7 +90,7 @@ def hull(points: Array) -> Body:
         cloud = points @ frame.inward
         raw = _qhull(cloud)
         normals = _distinct(raw.equations[:, :-1])
-        offsets = highest(normals, cloud[raw.vertices])
+        offsets = highest(normals, cloud)
         if offsets.min() > _FLAT:
             return Body(points[raw.vertices], (normals / offsets[:, None]) @ frame.inward.T)
     raise NumericalError("a set is too thin for floating point")

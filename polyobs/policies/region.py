@@ -8,6 +8,7 @@ import numpy as np
 
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_array
+from polyobs.geometry.body import is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.problem import Problem
 
@@ -26,7 +27,7 @@ def require_region(region: Any, states: int) -> None:
             f"region has {len(region.b)} facets in {states} dimensions, past the limit of "
             f'{MAX_REGION_FACETS} in {MAX_REGION_STATES}: use method="lifted"'
         )
-    if region.Ae.any() or region.be.any() or (region.b <= 0).any() or not region.is_bounded:
+    if not is_body(region):
         raise InputError("region must be bounded and hold the origin in its interior: give such a set")
 
 

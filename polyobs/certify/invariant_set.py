@@ -1,0 +1,189 @@
+"""The proof for a policy that keeps the error in a polytope."""
+
+from functools import cached_property
+
+import numpy as np
+
+from polyobs.certify.one_step import Step, online_level, table_level
+from polyobs.errors import InputError, VerificationError
+from polyobs.geometry.arrays import EPS, Array, frozen
+from polyobs.geometry.body import Body
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.rounding import highest, in_range
+from polyobs.invariance.outcomes import NOISE_PAD, output_radius
+from polyobs.model.problem import Problem
+from polyobs.policies.guarantee import Guarantee
+from polyobs.policies.loop import Policy
+from polyobs.policies.online_lp import OnlineLpPolicy
+from polyobs.policies.piecewise import PiecewiseAffinePolicy
+
+# The vertices are moved outward by this part, which is a hundred times what their conversion may be off.
+_OUTWARD = 1e-9
+
+# The second route runs the policy on at most this many pairs of corners, and on as many mixtures.
+_SAMPLES = 2000
+
+
+class InvariantSetCertificate:
+    """Proves that the region Ω holds the initial error, and that the policy maps Ω into `rate` Ω.
+
+    The proof is for slightly more noise than is stated, and its rate is below 1. A running estimator's
+    rounding is then harmless: in z it is noise, and in the state it must fit between `rate` Ω and Ω.
+    """
+
+    def __init__(self, problem: Problem, policy: Policy, functional: Array | None) -> None:
+        self._problem, self._policy, self._functional = problem, _suited(problem, policy), functional
+        self._rows = np.eye(len(problem.A)) if functional is None else functional
+        # A bound on the relative error of any of the sums of products here or in the run loop.
+        self._gamma = (sum(problem.B.shape) + problem.E.shape[1] + len(problem.C) + 8) * EPS
+        with in_range():
+            body = Body.of(self._policy.region)
+            vertices = body.vertices * (1 + _OUTWARD)
+            pad = NOISE_PAD / 2 * output_radius(problem, vertices)
+            self._step, self._widths = Step(problem, vertices, body.facets, pad), np.abs(vertices).max(axis=0)
+            self._require_initial_error()
+            self._rate = self._proved_rate()
+
+    @property
+    def rate(self) -> float:
+        return self._rate
+
+    @cached_property
+    def peak(self) -> Array:
+        return frozen(np.maximum(self.support(self._identity), self.support(-self._identity)))
+
+    @cached_property
+    def steady(self) -> Array:
+        return frozen(self._rate * self.peak)
+
+    def support(self, directions: Array) -> Array:
+        return self._reach(directions @ self._rows, np.abs(directions) @ np.abs(self._rows))
+
+    def error_set(self) -> Polyhedron:
+        region = self._policy.region
+        return region if self._functional is None else self._functional @ region
+
+    @cached_property
+    def guarantee(self) -> Guarantee:
+        problem, checks = self._problem, self._checks()
+        lower, upper = self._tables(self._rows, np.abs(self._rows))
+        check_lower, check_upper = self._tables(checks @ problem.C, np.abs(checks) @ np.abs(problem.C))
+        noise = problem._bounds[1]
+        (low, high), slack = noise.span(checks), self._gamma * np.abs(checks) @ noise.size
+        padded = np.hstack([checks, np.zeros((len(checks), len(self._rows)))])
+        tables = lower, upper, padded, check_lower + (low - slack), check_upper + (high + slack)
+        return Guarantee(*map(frozen, tables + self._rounding(checks)))
+
+    def cross_check(self) -> None:
+        """Run the policy itself, on the extreme errors and noises and on mixtures of them."""
+        rng, (errors, z) = np.random.default_rng(0), self._step.pairs
+        picks = rng.integers(len(z), size=(_SAMPLES, 3))
+        weights = rng.dirichlet(np.full(3, 0.3), _SAMPLES)[:, :, None]
+        corners = rng.permutation(len(z))[:_SAMPLES]
+        errors, z = (
+            np.vstack([rows[corners], np.sum(weights * rows[picks], axis=1)]) for rows in (errors, z)
+        )
+        injections = self._policy.inject(z, np.zeros_like(errors), np.zeros_like(errors), None)
+        level = self._step.level(errors, injections)
+        if not level <= self._rate:
+            raise VerificationError(
+                f"a trial step of the policy reaches {level:.9g} times its region, past the proved rate "
+                f"{self._rate:.9g}: design the estimator again"
+            )
+
+    @property
+    def _identity(self) -> Array:
+        return np.eye(len(self._rows))
+
+    def _require_initial_error(self) -> None:
+        G, initial = self._step.G, self._problem._bounds[2]
+        # A region may be the initial bound itself. What rounding hides here is inside the moved vertices.
+        slack = np.minimum(self._gamma * (np.abs(G) @ initial.size), _OUTWARD / 100)
+        reach = initial.span(G)[1]
+        if not (reach <= 1 + slack).all():
+            raise VerificationError(
+                f"the initial error reaches {reach.max():.9g} times the policy's region, so the region does "
+                f"not hold it: design the estimator again"
+            )
+
+    def _proved_rate(self) -> float:
+        step, policy = self._step, self._policy
+        level = (
+            online_level(step, policy) if isinstance(policy, OnlineLpPolicy) else table_level(step, policy)
+        )
+        rate = max(level, 0.0) + 4 * self._gamma * float((np.abs(step.G) @ self._terms).max())
+        if not rate < 1:
+            raise VerificationError(
+                f"one step of the policy can take the error to {rate:.9g} times its region, and that must "
+                f"be below 1: design the estimator again, or give a region that contracts"
+            )
+        return rate
+
+    @cached_property
+    def _terms(self) -> Array:
+        """A bound on each entry of A e, of E d and of the injection, as the next error is in the region."""
+        problem, policy = self._problem, self._policy
+        size = np.abs(problem.A) @ self._widths + np.abs(problem.E) @ problem._bounds[0].size + self._widths
+        if isinstance(policy, PiecewiseAffinePolicy):
+            return np.maximum(size, np.abs(policy.injections).max(axis=0))
+        return size
+
+    def _reach(self, rows: Array, sizes: Array) -> Array:
+        """The region's support along `rows`, which were formed from terms of these `sizes`."""
+        return highest(rows, self._step.vertices) + 2 * self._gamma * (sizes @ self._widths)
+
+    def _tables(self, rows: Array, sizes: Array) -> tuple[Array, Array]:
+        """The least and the largest value of each row on the error: at step 0, and at every later one."""
+        initial = self._problem._bounds[2]
+        (low, high), slack = initial.span(rows), self._gamma * (sizes @ initial.size)
+        lower = np.array([low - slack, -self._rate * self._reach(-rows, sizes)])
+        return lower, np.array([high + slack, self._rate * self._reach(rows, sizes)])
+
+    def _checks(self) -> Array:
+        """The outputs, and the normals of the range of z: at step 0, and at every later one."""
+        problem = self._problem
+        normals = [np.eye(len(problem.C))]
+        for errors in (problem.initial_error, self._policy.region) if len(problem.C) > 1 else ():
+            innovations = problem.C @ errors + problem.noise
+            normals += [innovations.A, innovations.Ae]
+        return np.vstack(normals)
+
+    def _rounding(self, checks: Array) -> tuple[Array, Array]:
+        """`Guarantee.rounding` and `Guarantee.headroom`.
+
+        |y| is bounded through the range of z, so that one wild sample is flagged and does not void the test.
+        """
+        problem, gamma, step = self._problem, self._gamma, self._step
+        A, B, C, D = map(np.abs, (problem.A, problem.B, problem.C, problem.D))
+        (p, n), rows = C.shape, np.abs(self._rows)
+        z_size = C @ self._widths + problem._bounds[1].size
+        in_z = 2 * gamma * np.column_stack([C, np.zeros((p, p)), D, z_size])
+        in_state = gamma * np.column_stack([A, np.zeros((n, p)), B, 4 * self._terms])
+        drift = (np.abs(step.G) @ in_state).max(axis=0)
+        in_estimates = np.outer(self.peak, drift)
+        if self._functional is not None:
+            in_estimates[:, :n] += gamma * rows
+        in_checks = np.outer(np.abs(checks) @ C @ self._widths, drift) + 2 * np.abs(checks) @ in_z
+        # An output with no range is a constant, and no policy reads it.
+        as_noise = in_z[step.pad > 0] / (step.pad[step.pad > 0, None] / 2)
+        return np.vstack([in_estimates, in_checks]), np.vstack([as_noise, drift / (1 - self._rate)]).max(
+            axis=0
+        )
+
+
+def _suited(problem: Problem, policy: Policy) -> PiecewiseAffinePolicy | OnlineLpPolicy:
+    # A subclass could run any law at all.
+    if type(policy) is not PiecewiseAffinePolicy and type(policy) is not OnlineLpPolicy:
+        raise InputError(
+            f"no proof is known for a policy of type {type(policy).__name__}: give a gain, or a policy that "
+            f"polyobs made"
+        )
+    shape = policy.problem.C.shape if isinstance(policy, OnlineLpPolicy) else (1, policy.region.dim)
+    if shape != problem.C.shape:
+        raise InputError(
+            f"the policy is for {shape[1]} states and {shape[0]} outputs, but the plant has {len(problem.A)} "
+            f"and {len(problem.C)}: give a policy that was made for it"
+        )
+    if problem._unknown_input.size:
+        raise VerificationError("the disturbance has no bound, so it takes the error out of any polytope")
+    return policy

@@ -1,0 +1,123 @@
+"""How far one step of a policy can leave the error, in multiples of its region.
+
+The laws were made from concave envelopes and their linear programs. These proofs take nothing from that
+on trust: they evaluate inequalities at finitely many points, whose mixtures are all that can happen.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polyobs.errors import VerificationError
+from polyobs.geometry.arrays import EPS, Array
+from polyobs.geometry.body import volume
+from polyobs.geometry.rounding import blocks, highest
+from polyobs.invariance.budget import Budget
+from polyobs.invariance.chambers import Search
+from polyobs.invariance.outcomes import noise_corners, require_few
+from polyobs.model.problem import Problem
+from polyobs.policies.online_lp import OnlineLpPolicy
+from polyobs.policies.piecewise import PiecewiseAffinePolicy
+
+# A vertex this near a facet counts as on it. That can only add pairs to the edges, which is harmless.
+_TOUCHING = 1e-7
+
+# The part of the volume of their box that the cells of a cover may miss through rounding.
+_LOST_VOLUME = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step from the hull of `vertices`, with the noise widened by `pad`, measured by the rows `G`."""
+
+    problem: Problem
+    vertices: Array
+    G: Array
+    pad: Array
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """The error and the innovation, for each vertex with each corner of the noise."""
+        noise = noise_corners(self.problem._bounds[1], self.pad, len(self.vertices))
+        require_few(len(self.vertices) * len(noise), len(self.G))
+        errors = np.repeat(self.vertices, len(noise), axis=0)
+        return errors, errors @ self.problem.C.T + np.tile(noise, (len(self.vertices), 1))
+
+    @cached_property
+    def pushes(self) -> Array:
+        """The most that the disturbance adds along each row."""
+        return self.problem._bounds[0].span(self.G @ self.problem.E)[1]
+
+    def level(self, errors: Array, injections: Array) -> float:
+        """The largest multiple of the region that any of these errors can reach."""
+        return float((highest(self.G, errors @ self.problem.A.T - injections) + self.pushes).max())
+
+
+def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
+    """The level of the explicit law.
+
+    On the slab between two breakpoints the next error is affine in (e, η). So it is furthest out at a
+    vertex of that slab: a pair of corners, or a point where an edge between two pairs meets a breakpoint.
+    """
+    errors, z = step.pairs[0], step.pairs[1][:, 0]
+    points, table = policy.breakpoints, policy.injections
+    clipped = np.clip(z, points[0], points[-1])
+    injections = np.column_stack([np.interp(clipped, points, column) for column in table.T])
+    levels = [step.level(errors, injections + np.outer(z - clipped, policy.gain))]
+    ends = _edges(step)
+    low, high = np.where(z[ends[0]] <= z[ends[1]], ends, ends[::-1])
+    for point, injection in zip(points, table, strict=True):
+        met = (z[low] <= point) & (point < z[high])
+        if met.any():
+            a, b = low[met], high[met]
+            share = ((point - z[a]) / (z[b] - z[a]))[:, None]
+            levels.append(step.level(errors[a] + share * (errors[b] - errors[a]), injection))
+    return float(np.max(levels))
+
+
+def online_level(step: Step, policy: OnlineLpPolicy) -> float:
+    """The level of the online law.
+
+    Its planes are tested against every pair of corners. A search then proposes cells that tile the range
+    of z, with a plane for each facet and an injection at each corner. Mixing those injections answers
+    every z in the cell, and the law's own optimum is no worse, but for its tolerance.
+    """
+    roofs, (errors, z) = policy._roofs, step.pairs
+    z = roofs.frame.enter(z)
+    search = Search(roofs, Budget.for_check())
+    box = search.box.corners
+    if (z @ roofs.rim.T > 1).any() or (z < box.min(axis=0)).any() or (z > box.max(axis=0)).any():
+        raise VerificationError(
+            "the problem allows innovations that the online law was not made for: design the estimator again"
+        )
+    needed = errors @ (step.G @ step.problem.A).T + step.pushes
+    shortfall = max(float((needed - roofs.heights(z)).max()), 0.0)
+    level, covered, facets = -np.inf, 0.0, np.arange(len(step.G))
+    for leaf in (leaf for leaves in search.passes() for leaf in leaves):
+        planes = roofs.planes[leaf.chosen, facets]
+        reached = leaf.corners @ planes[:, :-1].T + planes[:, -1] - leaf.injections @ step.G.T
+        level, covered = max(level, float(reached.max())), covered + volume(leaf.corners)
+    covered += sum(volume(cell) for cell in search.trimmed if (cell @ roofs.rim.T).min(axis=0).max() >= 1)
+    if not covered >= volume(box) * (1 - _LOST_VOLUME):
+        raise VerificationError(
+            f"the cells of the proof cover only {covered / volume(box):.12g} of the innovations, so nothing "
+            f'is proved: use method="lifted"'
+        )
+    return level + shortfall + policy._tolerance + 3 * roofs.rounding
+
+
+def _edges(step: Step) -> Array:
+    """Two rows of indices into `step.pairs`, among which are all edges of the region times the noise."""
+    from scipy.sparse import csr_array, triu, vstack
+
+    V, n = step.vertices, step.vertices.shape[1]
+    near = 1 - _TOUCHING - 64 * EPS * (np.abs(step.G) @ np.abs(V).max(axis=0))
+    touching = vstack(
+        [csr_array((V[part] @ step.G.T >= near).astype(int)) for part in blocks(len(V), len(near))]
+    )
+    joined = np.array(triu(touching @ touching.T >= n - 1, 1).nonzero()) if n > 1 else np.array([[0], [1]])
+    corners = len(step.pairs[0]) // len(V)
+    along = [joined * corners + k for k in range(corners)]
+    first = np.arange(len(V)) * corners
+    return np.hstack([*along, *([first + j, first + k] for k in range(corners) for j in range(k))])

@@ -1,0 +1,246 @@
+"""Algorithms I and II of Dórea and Pimenta: small contractive sets that hold the initial error."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyobs.errors import InfeasibleError, InputError, LimitError, NumericalError
+from polyobs.geometry.arrays import Array, as_number
+from polyobs.geometry.body import Body, Frame
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.rounding import in_range
+from polyobs.invariance.budget import Budget
+from polyobs.invariance.contractivity import check_contractivity, require_set
+from polyobs.invariance.growth import MAX_VERTICES, RESERVE, Growth, Margin
+from polyobs.invariance.outcomes import middle
+from polyobs.invariance.quotient import Quotient
+from polyobs.model.detectability import format_pole, hidden_modes, moved_states
+from polyobs.model.options import checked_options
+from polyobs.model.problem import Problem, require_problem
+from polyobs.model.progress import ProgressCallback, report
+from polyobs.model.scaling import balance
+
+MAX_STATES = 6
+
+# The work of one attempt, in units of about a microsecond of one core.
+MAX_WORK = 4_000_000
+
+# What each attempt may add to the set's size, roughly. A later one ends sooner, with fewer vertices.
+_EXCESSES = (0.005, 0.04, 0.3)
+
+# Algorithm II alone is cheap, and its limit is of interest in itself, so it first tries to come nearer.
+_FINE_EXCESS = 1e-5
+
+# A start that is flat, or lacks the origin, is thickened by this part of the size of the errors.
+_SEED = 1e-4
+
+# The start is enlarged by this part, so that it is inside the result in spite of rounding.
+_OUTWARD = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class GrownSet:
+    """The outcome of `algorithm_i` or `algorithm_ii`.
+
+    Attributes
+    ----------
+    set : Polyhedron
+    rate : float
+        The set's exact rate, from `check_contractivity`.
+    iterations : int
+        How many times the set was enlarged.
+    """
+
+    set: Polyhedron
+    rate: float
+    iterations: int
+
+
+def algorithm_ii(
+    problem: Problem,
+    *,
+    contraction: float = 1.0,
+    start: Polyhedron | None = None,
+    tolerance: float | None = None,
+    progress: ProgressCallback = None,
+) -> GrownSet:
+    """Nearly the least set that holds `start` and passes the necessary test of Lemma 3.1 at λ.
+
+    It repeats Ω ← hull(Ω ∪ (A {e in Ω : −C e is a noise} + E D) / λ′), with λ′ a little below λ. The test
+    is not sufficient, so **the rate of the result may be above λ**: `algorithm_i` then finishes the job.
+    Bounds that are not centred on 0 are centred first.
+
+    An unknown input, or a `start` with lines, gives a set with lines. On subspaces this is the recursion
+    for `minimal_conditioned_subspace`.
+
+    Parameters
+    ----------
+    contraction : float
+        λ, above 0 and at most 1.
+    start : Polyhedron, optional
+        The default is the initial error's bound.
+    tolerance : float, optional
+        Use the paper's own rule, with this Δ: grow at λ itself, and stop at λ (1 + Δ), which misses λ.
+    progress : callable, optional
+        Called after each round.
+
+    Raises
+    ------
+    InfeasibleError
+        If a mode that the output does not see is as slow as λ.
+    LimitError
+        If the set needs too many vertices or rounds.
+    """
+    contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
+    if tolerance is None and start.is_bounded and not problem._unknown_input.size:
+        excesses = (_FINE_EXCESS, *_EXCESSES)
+        growth = _grow(problem, start, contraction, [Growth.meet_lemma], progress, excesses=excesses)
+        return _result(problem, growth.body.polyhedron(), growth.rounds)
+    margin = Margin(contraction, 0.0, _EXCESSES[0], tolerance)
+    return _result(problem, *_by_set_operations(problem, start, margin, progress))
+
+
+def algorithm_i(
+    problem: Problem,
+    *,
+    contraction: float = 1.0,
+    start: Polyhedron | None = None,
+    tolerance: float | None = None,
+    progress: ProgressCallback = None,
+) -> GrownSet:
+    """A λ-contractive polytope that holds `start`, for one output or several.
+
+    Each round finds the innovations z that no injection can answer, and takes the hull of Ω and their
+    next errors, divided by a λ′ a little below λ. Started from the result of `algorithm_ii` it gives a
+    much smaller set than from the initial error's bound, which is the default.
+
+    The parameters and errors are those of `algorithm_ii`, but `start` and the disturbance must be
+    bounded. Unless `tolerance` is given, the rate of the result is at most λ.
+    """
+    contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
+    if not start.is_bounded or problem._unknown_input.size:
+        name = "the disturbance" if start.is_bounded else "start"
+        raise InputError(
+            f"{name} is unbounded, but Algorithm I grows polytopes: bound it, or use algorithm_ii"
+        )
+    growth = _grow(problem, start, contraction, [Growth.meet_theorem], progress, tolerance=tolerance)
+    return _result(problem, growth.body.polyhedron(), growth.rounds)
+
+
+def contractive_body(problem: Problem, contraction: float, progress: ProgressCallback) -> Body:
+    """The paper's procedure: Algorithm II from the initial error, and then Algorithm I where it is needed."""
+    stages = [Growth.meet_lemma, Growth.meet_theorem]
+    return _grow(problem, problem.initial_error, contraction, stages, progress).body
+
+
+def _checked(
+    problem: Problem, contraction: float, start: Polyhedron | None, tolerance: float | None
+) -> tuple[float, Polyhedron, float | None]:
+    n = len(require_problem(problem).A)
+    contraction = checked_options({"contraction": as_number(contraction, "contraction")}, n)["contraction"]
+    start = problem.initial_error if start is None else start
+    require_set(start, "start", n)
+    if tolerance is not None and not 1e-9 <= (tolerance := as_number(tolerance, "tolerance")) <= 1:
+        raise InputError(f"tolerance is {tolerance:g}: give a fraction from 1e-9 to 1, such as 1e-5")
+    return contraction, start, tolerance
+
+
+def _result(problem: Problem, omega: Polyhedron, rounds: int) -> GrownSet:
+    return GrownSet(omega, check_contractivity(problem, omega).rate, rounds)
+
+
+def _grow(
+    problem: Problem,
+    start: Polyhedron,
+    contraction: float,
+    stages: Sequence[Callable[[Growth], None]],
+    progress: ProgressCallback,
+    *,
+    excesses: Sequence[float] = _EXCESSES,
+    tolerance: float | None = None,
+) -> Growth:
+    """Run the stages with the finest margin at which they end within the budget."""
+    slowest = _slowest_hidden_mode(problem, contraction)
+    _require_few_states(problem)
+    points, failure = _seeded(problem, start.vertices), None
+    for excess in excesses if tolerance is None else [0.0]:
+        margin = Margin(contraction, slowest, excess, tolerance)
+        try:
+            with in_range():
+                growth = Growth(problem, points, margin, Budget(MAX_WORK, "its work is spent"), progress)
+                for stage in stages:
+                    stage(growth)
+            return growth
+        except (LimitError, NumericalError) as error:
+            failure = error
+    raise _past_budget(contraction, str(failure))
+
+
+def _by_set_operations(
+    problem: Problem, start: Polyhedron, margin: Margin, progress: ProgressCallback
+) -> tuple[Polyhedron, int]:
+    """Algorithm II as the paper states it, on polyhedra of any kind."""
+    disturbance = problem.disturbance - middle(problem._bounds[0])
+    noise = problem.noise - middle(problem._bounds[1])
+    unseen, pushes = noise.preimage(-problem.C), problem.E @ disturbance
+    budget = Budget(MAX_WORK, str(_past_budget(margin.contraction, "its work is spent")))
+    omega, rounds = start.hull(-_SEED * start), 0
+    while not (image := problem.A @ (omega & unseen) + pushes) <= margin.target * omega:
+        omega = omega.hull((1 / margin.rate(rounds)) * image).minimal()
+        rounds += 1
+        report(progress, "Algorithm II", rounds)
+        if rounds == omega.dim + 1 and omega.affine_dim == omega.dim:
+            _require_reach(Quotient.of(problem, omega.lines).slowest_mode(), margin.contraction, "")
+        if len(omega.vertices) > MAX_VERTICES:
+            raise _past_budget(margin.contraction, f"the set has {len(omega.vertices)} vertices")
+        budget.spend(8000 + 200 * len(omega.vertices))
+    return omega, rounds
+
+
+def _seeded(problem: Problem, vertices: Array) -> Array:
+    """Points whose hull holds `vertices`, and has the origin in its interior."""
+    points = np.vstack([vertices * (1 + _OUTWARD), -_SEED * vertices])
+    if Frame.of(points).dim == len(problem.A):
+        return points
+    size = np.maximum(np.abs(vertices).max(axis=0), np.abs(problem.E) @ problem._bounds[0].radius)
+    for _ in problem.A:
+        size = np.where(size > 0, size, np.abs(problem.A) @ size)
+    x, y, _ = balance(problem.A, problem.C)
+    known = np.concatenate([size / x, problem._bounds[1].radius / y])
+    seeds = _SEED * np.diag(np.where(size > 0, size, x * min(known[known > 0], default=1.0)))
+    return np.vstack([points, seeds, -seeds])
+
+
+def _slowest_hidden_mode(problem: Problem, contraction: float) -> float:
+    for pole, movement in hidden_modes(problem.A, problem.C)[:1]:
+        states = f", or measure a state that it moves (mostly {moved_states(movement, problem.states)})"
+        _require_reach(pole, contraction, states)
+        return abs(pole)
+    return 0.0
+
+
+def _require_reach(pole: complex, contraction: float, remedy: str) -> None:
+    if abs(pole) >= contraction * (1 - 2 * RESERVE):
+        advice = (
+            f"give a contraction above {abs(pole):.6g}" if abs(pole) < 1 - 2 * RESERVE else "change the plant"
+        )
+        raise InfeasibleError(
+            f"the contraction {contraction:g} is out of reach: no injection can speed up the mode at "
+            f"{format_pole(pole)}, which the output does not show: {advice}{remedy}"
+        )
+
+
+def _require_few_states(problem: Problem) -> None:
+    if len(problem.A) > MAX_STATES:
+        raise LimitError(
+            f"the plant has {len(problem.A)} states, past the polyhedral method's limit of {MAX_STATES}, as "
+            f'its sets would have too many vertices: use method="lifted", which needs none'
+        )
+
+
+def _past_budget(contraction: float, cause: str) -> LimitError:
+    return LimitError(
+        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} vertices "
+        f'({cause}): use method="lifted", which needs no vertices'
+    )

@@ -1,0 +1,125 @@
+"""How much the best injection can shrink a set of errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import InputError
+from polyobs.geometry.arrays import Array, frozen
+from polyobs.geometry.body import Body, is_body
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.rounding import in_range
+from polyobs.geometry.small_lp import minimax
+from polyobs.invariance.budget import Budget
+from polyobs.invariance.outcomes import Outcomes, furthest_errors, middle, outcomes_of
+from polyobs.invariance.quotient import reduced
+from polyobs.invariance.survey import survey
+from polyobs.model.problem import Problem, require_problem
+
+# An exact rate is raised by this part of its terms, which covers the rounding of the vertices.
+_OUTWARD = 1e-11
+
+# The quick test's rate is lowered by this part, which covers the slack in its linear programs.
+_INWARD = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Contractivity:
+    """The outcome of `check_contractivity`.
+
+    Attributes
+    ----------
+    rate : float
+        The least λ for which the set is λ-contractive, rounded up; inf if there is none.
+    witness : (outputs,)
+        An innovation z at which no injection does better than `rate`.
+    exact : bool
+        False after the quick test: `rate` is then only a lower bound.
+    """
+
+    rate: float
+    witness: Array
+    exact: bool = True
+
+
+def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = False) -> Contractivity:
+    """The least λ for which, whatever z is, some injection takes every error in `omega` into λ `omega`.
+
+    With Ω = {e : G e ≤ 1}, that is the largest over z of
+
+        ε(z) = min over v of max over i of φ_i(z) + δ_i + G_i v,
+
+    where φ_i(z) is the largest G_i A e over the errors that can give z, and δ_i the largest G_i E d. One
+    output needs ε only at the vertices' own z (Theorem 3.1 of Dórea and Pimenta). Several need a branch
+    and bound over z, as those points are not enough.
+
+    Parameters
+    ----------
+    omega : Polyhedron
+        It has the origin in its relative interior. It may be flat and may have lines. The rate of a
+        subspace is 0 or inf.
+    quick : bool
+        Look only at the middle of the noise's range. This is the necessary test of Lemma 3.1, and gives a
+        **lower** bound on the rate. Sets that are flat or have lines always get the exact check.
+
+    Raises
+    ------
+    InputError
+        If `omega` is not such a set.
+    LimitError
+        If the set has too many vertices and facets for an exact answer.
+
+    Examples
+    --------
+    >>> plant = Problem([[0.7, 0.7], [-0.7, 0.7]], [1, 1], [1, 1], disturbance=1, noise=1, initial_error=1)
+    >>> round(check_contractivity(plant, plant.initial_error).rate, 6)
+    2.4
+    """
+    require_set(omega, "omega", len(require_problem(problem).A))
+    with in_range():
+        if not is_body(omega):
+            return _check_degenerate(problem, omega.minimal())
+        if problem._unknown_input.size:
+            return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
+        body = Body.of(omega)
+        return _check_lemma(problem, body) if quick else _check_exactly(outcomes_of(problem, body))
+
+
+def require_set(value: Any, name: str, states: int) -> None:
+    """Refuse anything but a set of errors: not empty, and unbounded along lines only."""
+    if not isinstance(value, Polyhedron):
+        raise InputError(f"{name} is of type {type(value).__name__}: give a Polyhedron")
+    if value.dim != states:
+        raise InputError(f"{name} is a set in {value.dim} dimensions but A is {states}×{states}: match them")
+    if value.is_empty:
+        raise InputError(f"{name} is an empty set: check the signs of its bounds")
+    if not value.is_bounded and len(value.rays):
+        raise InputError(f"{name} is unbounded on one side only: bound both sides, or neither")
+
+
+def _check_exactly(outcomes: Outcomes) -> Contractivity:
+    found = survey(outcomes, Budget.for_check())
+    rate = max(found.rate, 0.0) + _OUTWARD * float(np.abs(outcomes.heights).max())
+    return Contractivity(rate, frozen(found.z[found.levels.argmax()]))
+
+
+def _check_lemma(problem: Problem, body: Body) -> Contractivity:
+    G, z = body.facets, middle(problem._bounds[1])
+    errors = furthest_errors(problem, body, G @ problem.A, z[None], np.zeros(len(z)))
+    heights = np.sum(G @ problem.A * errors, axis=1) + problem._bounds[0].span(G @ problem.E)[1]
+    level = minimax(G, heights[None]).levels[0] - _INWARD * np.abs(heights).max()
+    return Contractivity(max(float(level), 0.0), frozen(z), exact=False)
+
+
+def _check_degenerate(problem: Problem, omega: Polyhedron) -> Contractivity:
+    if np.zeros(omega.dim) not in omega or (omega.b <= 0).any():
+        raise InputError(
+            "omega does not hold the origin in its interior, so it has no multiples that shrink into it: "
+            "shift or enlarge it"
+        )
+    reduction = reduced(problem, omega)
+    if reduction is None or not len(omega.b):
+        return Contractivity(np.inf if reduction is None else 0.0, frozen(middle(problem._bounds[1])))
+    check = _check_exactly(reduction.outcomes)
+    return Contractivity(check.rate, frozen(reduction.centre + check.witness @ reduction.outward))

@@ -1,0 +1,87 @@
+"""Dórea and Pimenta's observer: a contractive polytope, and a law that keeps the error in it."""
+
+import numpy as np
+
+from polyobs.errors import InfeasibleError
+from polyobs.geometry.arrays import Array
+from polyobs.geometry.body import Body
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.small_lp import minimax
+from polyobs.invariance.algorithms import contractive_body
+from polyobs.invariance.breakpoints import envelopes
+from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, outcomes_of, output_radius
+from polyobs.invariance.subspaces import conditioned_basis
+from polyobs.model.problem import Problem
+from polyobs.model.progress import ProgressCallback
+from polyobs.model.scaling import balance
+from polyobs.policies.loop import Policy
+from polyobs.policies.online_lp import OnlineLpPolicy
+from polyobs.policies.piecewise import PiecewiseAffinePolicy
+from polyobs.policies.region import recovery_gain
+
+# Leaving out breakpoints may raise the rate by this much, and move an injection by this part of the set.
+_RATE_SLACK = 1e-8
+_INJECTION_SLACK = 1e-2
+
+
+def design_polyhedral(problem: Problem, contraction: float, progress: ProgressCallback = None) -> Policy:
+    """A policy that maps a small polytope, which holds the initial error, into `contraction` times itself.
+
+    It is the explicit law for one output, and the online linear program for several.
+    """
+    _refuse_unknown_input(problem)
+    body = contractive_body(problem, contraction, progress)
+    if len(problem.C) > 1:
+        return OnlineLpPolicy(problem, body.polyhedron())
+    return explicit_law(problem, body.polyhedron())
+
+
+def explicit_law(problem: Problem, region: Polyhedron) -> PiecewiseAffinePolicy:
+    """The table that reaches the rate of `region`, for one output.
+
+    Between neighbouring breakpoints φ is linear, so the injections that serve both ends serve the points
+    between them too, once interpolated.
+    """
+    body = Body.of(region)
+    outcomes = outcomes_of(problem, body, NOISE_PAD)
+    z, heights = envelopes(outcomes.outputs[:, 0], outcomes.heights)
+    needs = heights - minimax(body.facets, heights).levels.max()
+    injections = centred_injections(problem, body, z[:, None], needs)
+    kept = _needed_points(body, z, injections, needs)
+    gain = recovery_gain(problem, body.half_widths, output_radius(problem, body.vertices))
+    return PiecewiseAffinePolicy(region, z[kept], injections[kept], gain)
+
+
+def _needed_points(body: Body, z: Array, injections: Array, needs: Array) -> list[int]:
+    """Few breakpoints whose interpolation still meets `needs`: split each chord where it fails most."""
+    kept, chords, widths = {0, len(z) - 1}, [(0, len(z) - 1)], body.half_widths
+    while chords:
+        first, last = chords.pop()
+        if last - first < 2:
+            continue
+        between = slice(first + 1, last)
+        share = (z[between, None] - z[first]) / (z[last] - z[first])
+        chord = injections[first] + share * (injections[last] - injections[first])
+        shortfall = (needs[between] - chord @ body.facets.T).max(axis=1) / _RATE_SLACK
+        drift = np.abs((chord - injections[between]) / widths).max(axis=1) / _INJECTION_SLACK
+        fault = np.maximum(shortfall, drift)
+        if fault.max() > 1:
+            split = first + 1 + int(fault.argmax())
+            kept.add(split)
+            chords += [(first, split), (split, last)]
+    return sorted(kept)
+
+
+def _refuse_unknown_input(problem: Problem) -> None:
+    unknown = problem._unknown_input
+    if unknown.size:
+        reach = (
+            np.abs(conditioned_basis(problem.A, problem.C, unknown))
+            / balance(problem.A, problem.C, unknown)[0]
+        )
+        moved = (reach > 1e-9 * reach.max(axis=1, keepdims=True)).any(axis=0)
+        names = ", ".join(name for name, hit in zip(problem.states, moved, strict=True) if hit)
+        raise InfeasibleError(
+            f"the disturbance has no bound, so no predictor can bound the error of {names}, and no polytope "
+            f'holds it: use method="lifted" with form="current", or with a functional that leaves them out'
+        )
