@@ -59,8 +59,9 @@ def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) ->
     """
     A = state_matrix(A)
     C = rows_on_state(C, "C", len(A))
-    x, y, _ = balance(A, C)
-    basis = subspace.span(_spanning_rows(S, "S", len(A)) / x)
+    rows = _spanning_rows(S, "S", len(A))
+    x, y, _ = balance(A, C, rows.T)
+    basis = subspace.span(rows / x)
     refusal = "S is not conditioned invariant, as A (S ∩ ker C) leaves it", "minimal_conditioned_subspace"
     return _friend(A * x / x[:, None], C * x / y[:, None], basis, *refusal) * x[:, None] / y
 
@@ -77,8 +78,9 @@ def controlled_friend(A: ArrayLike, B: ArrayLike, V: ArrayLike | Polyhedron) -> 
     """
     A = state_matrix(A)
     B = columns_on_state(B, "B", len(A))
-    x, _, u = balance(A, A[:0], B)
-    dual = subspace.kernel(_spanning_rows(V, "V", len(A)) / x)
+    rows = _spanning_rows(V, "V", len(A))
+    x, _, u = balance(A, A[:0], np.hstack([B, rows.T]))
+    u, dual = u[: B.shape[1]], subspace.kernel(rows / x)
     refusal = "V is not controlled invariant, as A V leaves V + im B", "maximal_controlled_subspace"
     return -_friend((A * x / x[:, None]).T, (B * u / x[:, None]).T, dual, *refusal).T * u[:, None] / x
 
@@ -114,10 +116,11 @@ def _friend(A: Array, C: Array, S: Array, cause: str, remedy: str) -> Array:
 
 
 def _spanning_rows(value: ArrayLike | Polyhedron, name: str, n: int) -> Array:
+    """Rows in echelon form, whose entries move with the units and so may help to balance them."""
     if not isinstance(value, Polyhedron):
-        return rows_on_state(value, name, n)
+        return subspace.echelon(subspace.span(rows_on_state(value, name, n)))
     if value.dim != n:
         raise InputError(f"{name} lies in {value.dim} dimensions but A is {n}×{n}: give a set of states")
     if value.affine_dim != len(value.lines) or np.zeros(n) not in value:
         raise InputError(f"{name} is not a subspace: give a Polyhedron made of lines, by Polyhedron.span")
-    return value.lines
+    return subspace.echelon(subspace.span(value.lines))

@@ -1,5 +1,7 @@
 """The linear deadbeat gain, by intersecting subspaces (Tuna, "Deadbeat observer: construction via sets")."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -79,10 +81,11 @@ def _intersect(A: Array, C: Array) -> tuple[Array, int]:
 def _polish(A: Array, C: Array, L: Array) -> Array:
     """A Newton step on trace (A − L C)ʲ = 0 in extended precision, kept if it helps. For one output."""
     closed = _closed_loop(A, C, L)
-    power, slopes, traces = np.eye(len(A), dtype=np.longdouble), [], []
+    power: Array = np.eye(len(A), dtype=closed.dtype)
+    slopes, traces = [], []
     for j in range(1, len(A) + 1):
         slopes.append(j * np.dot(C[0], power))
-        power = power @ closed
+        power = np.dot(power, closed)
         traces.append(np.trace(power))
     try:
         polished = L + np.linalg.solve(np.array(slopes, dtype=float), np.array(traces, dtype=float))[:, None]
@@ -97,7 +100,8 @@ def _closed_loop(A: Array, C: Array, L: Array) -> Array:
 
 
 def _residual(A: Array, C: Array, L: Array, steps: int) -> float:
-    return float(np.abs(np.linalg.matrix_power(_closed_loop(A, C, L), steps)).max())
+    # One factor at a time: squaring the large early powers would swamp the result in rounding.
+    return float(np.abs(reduce(np.dot, [_closed_loop(A, C, L)] * steps)).max())
 
 
 def _require_deadbeat_observable(A: Array, C: Array) -> None:
