@@ -10,7 +10,7 @@ Its known signal is the window's matrix [[A, B 0], [O, M]], which θ(k … k + r
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
@@ -113,7 +113,8 @@ class InversePolicy:
         effects = np.concatenate([u[..., :n] @ memory.spread, u[..., n:], rounding], axis=-1)
         memory.estimate_spread = -smoother @ effects[..., n:, :]
         memory.estimate_spread[..., :n] += memory.spread
-        memory.spread = np.linalg.qr((effects[..., :n, :] - Q @ effects[..., n:, :]).mT, mode="r").mT
+        spread = effects[..., :n, :] - Q @ effects[..., n:, :]
+        memory.spread = np.asarray(np.linalg.qr(spread.mT, mode="r")).mT
         known = pseudo_inverse((causes[..., :n, :] @ unseen).mT, sizes(u[..., :n, :]))[1]
         memory.unknown = np.eye(n) - known
         return _apply(Q, z)
@@ -207,7 +208,7 @@ class LpvObserver(InversePolicy):
                     x[first : first + block] = self._block(outputs, points, first, min(first + block, len(x)))
         except (FloatingPointError, np.linalg.LinAlgError):
             raise NumericalError("the reconstruction overflows: check y and theta for wild values") from None
-        return Reconstruction(x, ~np.isnan(x).any(axis=1))
+        return Reconstruction(x, np.asarray(~np.isnan(x).any(axis=1)))
 
     def _block(self, y: Array, theta: Array, first: int, stop: int) -> Array:
         n, (x_units, _, y_units) = self.states, self.system._units
@@ -245,7 +246,7 @@ def balanced_rows(G: Array, units: Array) -> Array:
     return G * units * kept
 
 
-def inverse_matrices(windows: Array, n: int) -> tuple[Array, Array, Array]:
+def inverse_matrices(windows: Array, n: int) -> tuple[Array, Array, NDArray[np.bool_]]:
     """The paper's P = A − Q O and Q = [B 0] M⁺, and whether Q M = [B 0], so that the input cancels."""
     A, B, O, M = windows[..., :n, :n], windows[..., :n, n:], windows[..., n:, :n], windows[..., n:, n:]
     inverse, unseen = pseudo_inverse(M, sizes(windows[..., n:, :]))

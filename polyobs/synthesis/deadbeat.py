@@ -96,7 +96,7 @@ def _polish(A: Array, C: Array, L: Array) -> Array:
 
 def _closed_loop(A: Array, C: Array, L: Array) -> Array:
     precision = np.longdouble if len(A) <= _POLISHED_STATES else np.float64
-    return A - L.astype(precision) @ C
+    return A - np.dot(L.astype(precision), C)
 
 
 def _residual(A: Array, C: Array, L: Array, steps: int) -> float:

@@ -15,7 +15,7 @@ import scipy.linalg
 from polyobs.certify.kalman import spectral_radius
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
-from polyobs.synthesis.luenberger import Dynamics, ScaledPlant, count_poles, is_stable, observable_rows
+from polyobs.synthesis.luenberger import Dynamics, Poles, ScaledPlant, count_poles, is_stable, observable_rows
 
 # Past this order the test is too ill-conditioned to trust, and the reduced observer takes over.
 MAX_DIRECT_ORDER = 24
@@ -40,7 +40,7 @@ class Family:
         F[-1] += weights @ self.freedom
         return F
 
-    def through(self, poles: Array) -> Array:
+    def through(self, poles: Poles) -> Array:
         """The weights that come nearest to giving F these poles too."""
         F = self.base[self.placed :, self.placed :]
         vectors = np.ones((len(F), len(poles)), dtype=complex)
@@ -163,7 +163,7 @@ class DirectApproach:
         return observer, S[-1:]
 
 
-def _stable_members(family: Family, hints: Array) -> list[Array]:
+def _stable_members(family: Family, hints: Poles) -> list[Array]:
     """Stable members of the family. There is no closed form for one, so this is a search, and may miss."""
     free = len(family.freedom)
     trials = [np.zeros(free), *map(family.through, _pole_sets(free, hints) if free else [])]
@@ -183,7 +183,7 @@ def _stable_members(family: Family, hints: Array) -> list[Array]:
     return []
 
 
-def _pole_sets(count: int, hints: Array) -> Iterator[Array]:
+def _pole_sets(count: int, hints: Poles) -> Iterator[Poles]:
     """Sets of `count` stable poles: among the hints, and real or oscillating at every speed."""
     rng, upper = np.random.default_rng(0), hints[hints.imag >= 0]
     upper = upper[np.argsort(-np.abs(upper))]

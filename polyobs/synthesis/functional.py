@@ -205,14 +205,15 @@ def _policy(
 ) -> FunctionalObserver:
     F, poles = dynamics.F, dynamics.poles[np.argsort(-np.abs(dynamics.poles), kind="stable")]
     poles.flags.writeable = False
-    matrices: dict[str, Any] = {"F": F, "G": T @ problem.B, "H": H, "P": P, "V": V, "T": T, "functional": L}
+    matrices = {"F": F, "G": T @ problem.B, "H": H, "P": P, "V": V, "T": T, "functional": L}
+    fields: dict[str, Any] = {key: frozen(matrix) for key, matrix in matrices.items()}
     return FunctionalObserver(
         gain,
         taps=V[None],
         recursion=Recursion(F, H - T @ gain, P) if len(F) else None,
         poles=poles,
         free=dynamics.free,
-        **{key: frozen(matrix) for key, matrix in matrices.items()},
+        **fields,
     )
 
 

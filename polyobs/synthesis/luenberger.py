@@ -6,13 +6,17 @@ row (Darouach's condition). What is left free in Γ₁ acts on F as an output in
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polyobs.certify.kalman import kalman, spectral_radius
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import MARGINAL
+
+Poles = NDArray[Any]
 
 # The share of its terms by which T A − F T may miss H C. Errs towards a higher order.
 _RESIDUAL = 10 * subspace.RANK_TOLERANCE
@@ -27,7 +31,7 @@ class ScaledPlant:
     disturbance: Array
     noise: Array
     initial: Array
-    kalman_poles: Array
+    kalman_poles: Poles
 
     @cached_property
     def size(self) -> float:
@@ -50,7 +54,7 @@ class Dynamics:
     F: Array
     H: Array
     T: Array
-    poles: Array
+    poles: Poles
     free: int
 
     def is_sound(self, plant: ScaledPlant) -> bool:

@@ -68,10 +68,10 @@ def deadbeat_observer(
     system = NonlinearSystem.of(f, h, inverse, states, inputs, domain, input_domain)
     rng = np.random.default_rng(0)
     trials = system.trials(4 * _TRIALS, 1, rng)
-    outputs = [system.outputs(x, u) for x, u in trials]
+    outputs = [np.asarray(system.measure(x)) for x, _ in trials]
     if len({np.shape(y) for y in outputs}) > 1 or not np.size(outputs[0]):
         raise InputError("h returns no outputs, or a number that changes with x: return a fixed number")
-    classes = Classes(system, _typical([x for x, _ in trials]), _typical(outputs)[0])
+    classes = Classes(system, _typical([x for x, _ in trials]), _typical(outputs))
     _check_inverse(classes, trials)
     # For a smooth plant in general position, 2 n + 1 samples tell any two states apart.
     for steps in range(1, 2 * system.states + 2):
