@@ -53,7 +53,7 @@ $members
 void ${prefix}_init($state *s, const double *x0);
 
 /*
- * Take the sample y[${PREFIX}_OUTPUTS], u[${PREFIX}_INPUTS] of step k; u may be NULL if no input acts.
+ * Take the sample y[${PREFIX}_OUTPUTS], u[${PREFIX}_INPUTS] of step k; u may be NULL only if no input acts.
  * Write the estimate for step k, and the interval that holds the true value while the stated bounds
  * hold, to x, lower and upper, three separate arrays of ${PREFIX}_ESTIMATES.
  *
@@ -137,6 +137,14 @@ $statements
     return consistent && !s->lost;
 }
 """)
+
+
+_TAKE_INPUT = """\
+if (!u) {
+        u = plant_d[0]; /* any numbers will do: nothing is claimed from here on */
+        s->lost = 1;
+    }
+    watch(s, STATES + OUTPUTS, u, INPUTS);"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -286,7 +294,7 @@ def _fields(d: Design, result: CExport, parts: list[Part]) -> dict[str, object]:
         "clearing": _indented("\n".join(clearing)),
         "tables": "\n".join(table.source() for part in parts for table in part.tables),
         "functions": "".join(part.functions for part in parts).replace("$state", state),
-        "take_input": "watch(s, STATES + OUTPUTS, u, INPUTS);" if _acting_inputs(d) else "(void)u;",
+        "take_input": _TAKE_INPUT if _acting_inputs(d) else "(void)u;",
         "statements": _indented("\n".join(part.statements for part in parts if part.statements)),
         "last_step": max(1, *(part.last_step for part in parts)),
     }

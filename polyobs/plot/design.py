@@ -70,8 +70,14 @@ def _draw_intervals(ax: Any, d: Design) -> None:
 
 
 def _draw_sets(ax: Any, d: Design, pair: list[int]) -> None:
-    for bound, rows, look in _sets(d):
-        ax.fill(*_outline(bound, rows[pair]).T, **look)
+    region, initial = (_outline(bound, rows[pair]) for bound, rows, _ in _sets(d))
+    ax.fill(*region.T, **_ERROR_SET)
+    ax.fill(*initial.T, **_INITIAL)
+    # Its edge again, which the initial set may touch.
+    ax.fill(*region.T, fill=False, edgecolor=BLUE, linewidth=1.8)
+    rate = d._certificate.rate
+    if rate is not None and rate < 0.98:
+        ax.fill(*(rate * region).T, fill=False, edgecolor=BLUE, linestyle="--", label="set after step 0")
     ax.plot(0, 0, "+", color=GREY)
     ax.set_xlabel(f"error in {shown(d.names[pair[0]])}", **VERBATIM)
     ax.set_ylabel(f"error in {shown(d.names[pair[1]], 18)}", **VERBATIM)
@@ -99,7 +105,7 @@ def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float) -
     steps, _, high = style.thinned(np.arange(len(bound), dtype=float), bound, bound)
     marker = "o" if len(bound) <= 40 else ""
     ax.plot(steps, high, color=BLUE, linewidth=1.8, marker=marker, markersize=3, label="guaranteed bound")
-    ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.3, label="floor for the peak")
+    ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.6, zorder=3, label="floor for the peak")
     ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label="floor in the limit")
     ax.xaxis.get_major_locator().set_params(integer=True)
     if bound.max() > 30 * bound[-1] and bound[-1] > NEGLIGIBLE * bound.max() and bound.min() > 0:

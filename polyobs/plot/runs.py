@@ -24,7 +24,7 @@ def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
     d, steps = result.design, np.arange(result.steps, dtype=float)
     verdict = f"{result.violations} violations" if result.violations else "no violation"
     figure = _figure(
-        len(d.names), style.heading(d, f"errors of {result.runs} {result.sampling} runs, {verdict}")
+        len(d.names), style.heading(d, f"errors in {result.runs} runs, {result.sampling} sampling, {verdict}")
     )
     beyond = np.maximum(result.highest - result.upper, result.lower - result.lowest)
     urgency = beyond[result.steps // 2 :].max(axis=0) / np.maximum(d.peak_bound, np.finfo(float).tiny)
@@ -77,7 +77,7 @@ def plot_estimates(
 ) -> "Figure":
     """Estimates (samples × estimates) inside their intervals, with inconsistent samples marked."""
     times, (estimates, low, high), explained = _checked_run(names, time, (x, lower, upper), consistent)
-    verdict = "" if explained.all() else f", first inconsistent at {times[np.argmin(explained)]:g}"
+    verdict = "" if explained.all() else f", first inconsistent at {times[np.argmin(explained)]:.12g}"
     figure = _figure(len(names), f"Estimates with guaranteed intervals{verdict}")
     at, _, flagged = style.thinned(times, np.zeros(len(times)), 1.0 - explained)
     label = "sample" if not len(times) or (times[0] == 0 and (times % 1 == 0).all()) else "time"

@@ -15,7 +15,8 @@ from polyobs.geometry.arrays import as_count
 MAX_WORKERS = 256
 
 # Seconds to wait for a scheduler's answer, and then for its first worker.
-_PATIENCE = 10.0
+_SCHEDULER_PATIENCE = 10.0
+_WORKER_PATIENCE = 60.0
 
 Shared = TypeVar("Shared")
 Part = TypeVar("Part")
@@ -71,14 +72,14 @@ def _dask_client(address: str) -> Iterator[Any]:
             "or use local workers"
         ) from None
     try:
-        client = Client(address, timeout=_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)
     except Exception as error:
         raise InputError(
             f"no Dask scheduler answers at {address!r} ({error}): start one, and give it as tcp://HOST:PORT"
         ) from None
     try:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE)
+            client.wait_for_workers(1, timeout=_WORKER_PATIENCE)
         except TimeoutError:
             raise InputError(f"the Dask scheduler at {address!r} has no workers: start some") from None
         yield client

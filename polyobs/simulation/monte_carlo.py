@@ -14,6 +14,7 @@ from polyobs.model.options import suggestion
 from polyobs.model.progress import ProgressCallback, report
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.simulation.adversary import Aim, choose_aims
 from polyobs.simulation.batch import Batch, Experiment, Tally, one_thread, run_batch
 from polyobs.simulation.executors import map_in_order
@@ -29,7 +30,7 @@ MAX_ENVELOPE = 10**7
 _BATCH_RUNS = 1024
 _BATCH_NUMBERS = 2**22
 # Runs in a batch of a policy that solves LPs as it goes, so that progress shows and workers share.
-_SLOW_BATCH_RUNS = 32
+_SLOW_BATCH_RUNS = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -196,9 +197,10 @@ def _batches(d: Design, runs: int, steps: int, aims: list[Aim]) -> Iterator[Batc
     (outputs, states), policy = d.problem.C.shape, d.policy
     if isinstance(policy, LinearPolicy):
         size, held = _BATCH_RUNS, 2 * min(policy._lags, steps) * outputs + 8 * states
+        planned = steps * (outputs + d.problem.E.shape[1])
     else:
-        size, held = _SLOW_BATCH_RUNS if _solves_programs(policy) else _BATCH_RUNS, states
-    planned = steps * (outputs + d.problem.E.shape[1]) if isinstance(policy, LinearPolicy) else 0
+        size, held = _SLOW_BATCH_RUNS if isinstance(policy, OnlineLpPolicy) else _BATCH_RUNS, states
+        planned = 0  # The search has a horizon of its own.
     index = done = 0
     while done < runs:
         aimed = done < len(aims)
@@ -206,9 +208,3 @@ def _batches(d: Design, runs: int, steps: int, aims: list[Aim]) -> Iterator[Batc
         count = min(most, len(aims) - done if aimed else min(size, runs - done))
         yield Batch(index, count, tuple(aims[done : done + count]))
         index, done = index + 1, done + count
-
-
-def _solves_programs(policy: Any) -> bool:
-    from polyobs.policies.piecewise import PiecewiseAffinePolicy
-
-    return not isinstance(policy, PiecewiseAffinePolicy)
