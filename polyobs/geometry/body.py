@@ -96,10 +96,11 @@ def hull(points: Array) -> Body:
     raise NumericalError("a set is too thin for floating point")
 
 
-def pruned(body: Body, tolerance: float) -> Body:
+def pruned(body: Body, tolerance: float, *, mirrored: bool = False) -> Body:
     """A body with fewer facets, between `body` and 1 + `tolerance` times it, with the same bounding box.
 
-    It starts from the box, and takes the facets that cut deepest into what is left, pass by pass.
+    It starts from the box, and takes the facets that cut deepest into what is left, pass by pass. A
+    `mirrored` body is symmetric, and stays so.
     """
     kept = np.vstack([np.diag(1 / side) for side in (body.vertices.max(axis=0), body.vertices.min(axis=0))])
     while True:
@@ -112,7 +113,7 @@ def pruned(body: Body, tolerance: float) -> Body:
             depth[depths[:, chosen[-1]] > 1 + tolerance] = 0.0
         if not chosen:
             return Body(polar.facets, polar.vertices)
-        kept = np.vstack([polar.vertices, body.facets[chosen]])
+        kept = np.vstack([polar.vertices, body.facets[chosen], *([-body.facets[chosen]] if mirrored else [])])
 
 
 def upper_planes(cloud: Array, heights: Array) -> Array:

@@ -13,7 +13,7 @@ from polyobs.geometry.rounding import in_range
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.contractivity import check_contractivity, require_set
 from polyobs.invariance.growth import MAX_VERTICES, RESERVE, Growth, Margin
-from polyobs.invariance.outcomes import middle
+from polyobs.invariance.images import hidden_image, worst_image
 from polyobs.invariance.quotient import Quotient
 from polyobs.model.detectability import format_pole, hidden_modes, moved_states
 from polyobs.model.options import checked_options
@@ -23,20 +23,21 @@ from polyobs.model.scaling import balance
 
 MAX_STATES = 6
 
-# The work of one attempt, in units of about a microsecond of one core.
-MAX_WORK = 4_000_000
+# Each attempt's excess (see `Margin`) and work (see `Budget`). One that runs out hands its set to the
+# next, which ends sooner and with fewer vertices, at the price of a larger set.
+_ATTEMPTS = ((0.005, 2.5e6), (0.015, 1e6), (0.05, 1e6), (0.15, 1e6), (0.5, 1e6), (1.5, 1.5e6))
+MAX_WORK = sum(work for _, work in _ATTEMPTS)
 
-# What each attempt may add to the set's size, roughly. A later one ends sooner, with fewer vertices.
-_EXCESSES = (0.005, 0.04, 0.3)
-
-# Algorithm II alone is cheap, and its limit is of interest in itself, so it first tries to come nearer.
-_FINE_EXCESS = 1e-5
+# Algorithm II's limit is of interest in itself, so alone it first tries to come nearer.
+_FINE_ATTEMPT = (1e-5, 1e5)
 
 # A start that is flat, or lacks the origin, is thickened by this part of the size of the errors.
 _SEED = 1e-4
 
 # The start is enlarged by this part, so that it is inside the result in spite of rounding.
 _OUTWARD = 1e-12
+
+_SPENT = "it needs too many rounds or facets"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +94,10 @@ def algorithm_ii(
         If the set needs too many vertices or rounds.
     """
     contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
-    if tolerance is None and start.is_bounded and not problem._unknown_input.size:
-        excesses = (_FINE_EXCESS, *_EXCESSES)
-        growth = _grow(problem, start, contraction, [Growth.meet_lemma], progress, excesses=excesses)
-        return _result(problem, growth.body.polyhedron(), growth.rounds)
-    margin = Margin(contraction, 0.0, _EXCESSES[0], tolerance)
-    return _result(problem, *_by_set_operations(problem, start, margin, progress))
+    if tolerance is not None or not start.is_bounded or problem._unknown_input.size:
+        return _literally(problem, start, contraction, tolerance, hidden_image, progress)
+    growth = _grow(problem, start, contraction, [Growth.meet_lemma], progress, (_FINE_ATTEMPT, *_ATTEMPTS))
+    return _result(problem, growth.body.polyhedron(), growth.rounds)
 
 
 def algorithm_i(
@@ -124,7 +123,10 @@ def algorithm_i(
         raise InputError(
             f"{name} is unbounded, but Algorithm I grows polytopes: bound it, or use algorithm_ii"
         )
-    growth = _grow(problem, start, contraction, [Growth.meet_theorem], progress, tolerance=tolerance)
+    if tolerance is not None:
+        start = Polyhedron.from_vertices(_seeded(problem, start.vertices))
+        return _literally(problem, start, contraction, tolerance, worst_image, progress)
+    growth = _grow(problem, start, contraction, [Growth.meet_theorem], progress)
     return _result(problem, growth.body.polyhedron(), growth.rounds)
 
 
@@ -156,46 +158,52 @@ def _grow(
     contraction: float,
     stages: Sequence[Callable[[Growth], None]],
     progress: ProgressCallback,
-    *,
-    excesses: Sequence[float] = _EXCESSES,
-    tolerance: float | None = None,
+    attempts: Sequence[tuple[float, float]] = _ATTEMPTS,
 ) -> Growth:
     """Run the stages with the finest margin at which they end within the budget."""
     slowest = _slowest_hidden_mode(problem, contraction)
     _require_few_states(problem)
-    points, failure = _seeded(problem, start.vertices), None
-    for excess in excesses if tolerance is None else [0.0]:
-        margin = Margin(contraction, slowest, excess, tolerance)
+    growth, cause = None, ""
+    for excess, work in attempts:
+        margin, budget = Margin(contraction, slowest, excess), Budget(work, _SPENT)
         try:
             with in_range():
-                growth = Growth(problem, points, margin, Budget(MAX_WORK, "its work is spent"), progress)
+                if growth is None:
+                    growth = Growth(problem, _seeded(problem, start.vertices), margin, budget, progress)
+                else:
+                    growth.margin, growth.budget = margin, budget
+                    growth.prune()
                 for stage in stages:
                     stage(growth)
             return growth
         except (LimitError, NumericalError) as error:
-            failure = error
-    raise _past_budget(contraction, str(failure))
+            cause = str(error).partition(": ")[0]
+    raise _past_budget(contraction, cause)
 
 
-def _by_set_operations(
-    problem: Problem, start: Polyhedron, margin: Margin, progress: ProgressCallback
-) -> tuple[Polyhedron, int]:
-    """Algorithm II as the paper states it, on polyhedra of any kind."""
-    disturbance = problem.disturbance - middle(problem._bounds[0])
-    noise = problem.noise - middle(problem._bounds[1])
-    unseen, pushes = noise.preimage(-problem.C), problem.E @ disturbance
-    budget = Budget(MAX_WORK, str(_past_budget(margin.contraction, "its work is spent")))
+def _literally(
+    problem: Problem,
+    start: Polyhedron,
+    contraction: float,
+    tolerance: float | None,
+    image_of: Callable[[Problem, Polyhedron, Budget], Polyhedron],
+    progress: ProgressCallback,
+) -> GrownSet:
+    """Either algorithm as the paper states it, by operations on polyhedra of any kind."""
+    margin = Margin(contraction, 0.0, _ATTEMPTS[0][0])
+    target = margin.target if tolerance is None else contraction * (1 + tolerance)
+    budget = Budget(MAX_WORK, str(_past_budget(contraction, _SPENT)))
     omega, rounds = start.hull(-_SEED * start), 0
-    while not (image := problem.A @ (omega & unseen) + pushes) <= margin.target * omega:
-        omega = omega.hull((1 / margin.rate(rounds)) * image).minimal()
+    while not (image := image_of(problem, omega, budget)) <= target * omega:
+        omega = omega.hull(image / (margin.rate(rounds) if tolerance is None else contraction)).minimal()
         rounds += 1
-        report(progress, "Algorithm II", rounds)
+        report(progress, "Algorithm II" if image_of is hidden_image else "Algorithm I", rounds)
+        # By now the lines have stopped growing.
         if rounds == omega.dim + 1 and omega.affine_dim == omega.dim:
-            _require_reach(Quotient.of(problem, omega.lines).slowest_mode(), margin.contraction, "")
+            _require_reach(Quotient.of(problem, omega.lines).slowest_mode(), contraction, "")
         if len(omega.vertices) > MAX_VERTICES:
-            raise _past_budget(margin.contraction, f"the set has {len(omega.vertices)} vertices")
-        budget.spend(8000 + 200 * len(omega.vertices))
-    return omega, rounds
+            raise _past_budget(contraction, f"the set has {len(omega.vertices)} vertices")
+    return _result(problem, omega, rounds)
 
 
 def _seeded(problem: Problem, vertices: Array) -> Array:
@@ -241,6 +249,6 @@ def _require_few_states(problem: Problem) -> None:
 
 def _past_budget(contraction: float, cause: str) -> LimitError:
     return LimitError(
-        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} vertices "
-        f'({cause}): use method="lifted", which needs no vertices'
+        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} vertices, "
+        f'as {cause}: use method="lifted", which needs no vertices'
     )

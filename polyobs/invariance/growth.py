@@ -10,14 +10,24 @@ import numpy as np
 
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import hull
+from polyobs.geometry.body import hull, pruned
+from polyobs.geometry.rounding import highest
+from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, furthest_outcomes, middle, outcomes_of
+from polyobs.invariance.outcomes import NOISE_PAD, RELIEF, furthest_outcomes, middle, outcomes_of
 from polyobs.invariance.survey import Survey, survey
+from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 
 MAX_VERTICES = 1500
+
+# With several outputs each facet costs a hull in every round, so fewer are allowed.
+MAX_FACETS_SEVERAL_OUTPUTS = 250
+
+# A set is pruned when its facets have doubled and pass this share of their limit, by this many margins.
+_PRUNE_FROM = 0.2
+_PRUNE_BY = 2.0
 
 # The rate stays this part below λ. It pays for rounding, in the checks and in a running estimator.
 RESERVE = 2.0**-20
@@ -29,36 +39,36 @@ class Margin:
 
     Growing at λ′ enlarges the result by about the margin times the time constant of the error. The
     rounds so far measure that time, so the margin is `excess` over their number. λ′ stays above the
-    `slowest` mode that the output cannot speed up. A `tolerance` selects the paper's rule: no margin.
+    `slowest` mode that the output cannot speed up.
     """
 
     contraction: float
     slowest: float
     excess: float
-    tolerance: float | None = None
 
     @property
     def target(self) -> float:
         """The rate at which growth stops."""
-        return self.contraction * (1 - RESERVE if self.tolerance is None else 1 + self.tolerance)
+        return self.contraction * (1 - RESERVE)
 
     def rate(self, rounds: int) -> float:
         """λ′ after this many rounds."""
-        if self.tolerance is not None:
-            return self.contraction
         room = min((self.target - self.slowest) / 2, self.target / 4)
         return self.target - min(max(self.excess / (rounds + 1), RESERVE / 4) * self.target, room)
 
 
 class Growth:
-    """A polytope on its way to being contractive."""
+    """A polytope on its way to being contractive. Its `margin` and `budget` may be replaced on the way."""
 
     def __init__(
         self, problem: Problem, start: Array, margin: Margin, budget: Budget, progress: ProgressCallback
     ) -> None:
-        self._problem, self._margin, self._budget, self._progress = problem, margin, budget, progress
+        self._problem, self._progress, self.margin, self.budget = problem, progress, margin, budget
+        self._mirrored = _is_symmetric(start) and all(map(_is_centrally_symmetric, problem._bounds[:2]))
         self.body = hull(start)
         self.rounds = 0
+        self._pruned_to = len(self.body.facets)
+        self._most_facets = MAX_VERTICES if len(problem.C) == 1 else MAX_FACETS_SEVERAL_OUTPUTS
 
     def meet_lemma(self) -> None:
         """Algorithm II: grow until the errors that the output cannot show come back inside."""
@@ -67,43 +77,77 @@ class Growth:
         while True:
             G = self.body.facets
             images = self._furthest(G, z[None]) - injection
-            broken = np.einsum("ij,ij->i", G, images) > self._margin.target
+            broken = np.einsum("ij,ij->i", G, images) > self.margin.target
             if not broken.any():
                 return
             self._add(images[broken], "Algorithm II")
 
     def meet_theorem(self) -> None:
         """Algorithm I: grow until, for every innovation, some injection brings all its errors inside."""
-        target = self._margin.target
         while True:
-            found = survey(outcomes_of(self._problem, self.body, NOISE_PAD), self._budget, target)
-            if found.rate <= target:
+            found = survey(outcomes_of(self._problem, self.body, NOISE_PAD), self.budget, self.margin.target)
+            if found.rate <= self.margin.target:
                 return
             self._add(self._escapes(found), "Algorithm I")
 
+    def prune(self) -> None:
+        """Go on from a slightly larger set with fewer facets."""
+        self.budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
+        tolerance = _PRUNE_BY * (1 - self.margin.rate(self.rounds) / self.margin.target)
+        self.body = pruned(self.body, tolerance, mirrored=self._mirrored)
+        self._pruned_to = len(self.body.facets)
+
     def _escapes(self, found: Survey) -> Array:
         """For each facet that the best injections leave broken, the next error that breaks it most."""
-        G, target = self.body.facets, self._margin.target
-        bad = found.levels >= min(target, found.levels.max())
-        z, heights, levels = found.z[bad], found.heights[bad], found.levels[bad]
-        self._budget.spend(3000 + len(z) * (2 * G.shape[1] + 1) * (15 + len(G) / 25))
-        injections = centred_injections(self._problem, self.body, z, heights - levels[:, None])
+        G, ceiling = self.body.facets, min(self.margin.target, found.levels.max())
+        z, heights = found.z[found.levels >= ceiling], found.heights[found.levels >= ceiling]
+        self.budget.spend(2000 + len(z) * (40 + len(G) / 10))
+        injections = _sparing_injections(G, heights, self.margin.rate(self.rounds))
         reached = heights - injections @ G.T
-        broken = reached.max(axis=0) >= min(target, reached.max())
+        broken = reached.max(axis=0) >= min(ceiling, reached.max())
         worst = reached.argmax(axis=0)[broken]
         return self._furthest(G[broken], z[worst]) - injections[worst]
 
     def _furthest(self, directions: Array, z: Array) -> Array:
-        self._budget.spend(1500 + len(directions) * (15 + len(self.body.facets) / 25))
+        self.budget.spend(1000 + len(directions) * (15 + len(self.body.facets) / 25))
         return furthest_outcomes(self._problem, self.body, directions, z)
 
     def _add(self, images: Array, stage: str) -> None:
-        self.body = hull(np.vstack([self.body.vertices, images / self._margin.rate(self.rounds)]))
+        points = images / self.margin.rate(self.rounds)
+        self.body = hull(np.vstack([self.body.vertices, points, *([-points] if self._mirrored else [])]))
         self.rounds += 1
         report(self._progress, stage, self.rounds)
+        self.budget.spend(500 + 10 * len(self.body.facets))
+        if len(self.body.facets) > max(_PRUNE_FROM * self._most_facets, 2 * self._pruned_to):
+            self.prune()
         vertices, facets = len(self.body.vertices), len(self.body.facets)
-        if max(vertices, facets / 2) > MAX_VERTICES:
+        if vertices > MAX_VERTICES or facets > self._most_facets:
             raise LimitError(
                 f"the set has {vertices} vertices and {facets} facets after {self.rounds} rounds"
             )
-        self._budget.spend(500 + 10 * facets)
+
+
+def _sparing_injections(G: Array, heights: Array, rate: float) -> Array:
+    """Injections that break few facets besides those that must give way.
+
+    The paper's linear program has ties, and a careless choice among them breaks facets that could hold.
+    So the facets that prove ε(z) are moved out as far as they need, and the program is solved again.
+    """
+    best = minimax(G, heights)
+    relief = np.zeros(heights.shape)
+    np.put_along_axis(relief, best.rows, (best.weights > RELIEF) * (best.levels - rate)[:, None], axis=1)
+    return minimax(G, heights - relief).shifts
+
+
+def _is_symmetric(points: Array) -> bool:
+    """Whether the points' hull is its own mirror image, to judge by its widths along some directions.
+
+    A wrong True only makes a set larger.
+    """
+    size = np.abs(points).max(axis=0)
+    directions = np.random.default_rng(0).standard_normal((64, len(size))) / np.where(size > 0, size, 1.0)
+    return np.allclose(highest(directions, points), highest(-directions, points), rtol=1e-9, atol=0)
+
+
+def _is_centrally_symmetric(bound: Bound) -> bool:
+    return bound.vertices is None or _is_symmetric(bound.vertices - middle(bound))
