@@ -4,9 +4,8 @@ import json
 import re
 import tomllib
 from collections.abc import Collection, Iterable
+from itertools import accumulate, islice
 from typing import Any
-
-import numpy as np
 
 from polyobs.errors import InputError, LimitError
 from polyobs.io.text import folded, quoted
@@ -15,6 +14,9 @@ from polyobs.model.options import suggestion
 MAX_NESTING = 16
 MAX_VALUES = 5_000_000
 MAX_CONTAINERS = 500_000
+# tomllib takes kilobytes for a key, and a hundred bytes for each digit of a number.
+MAX_TOML_CONTAINERS = 20_000
+_LONG_WORD = re.compile(r"(?<!\w)\w{1000}")
 
 # A string's closing quote is optional, so that no match fails and the search stays linear.
 _BASIC = r'"(?:[^"\\\n]++|\\.)*+"?'
@@ -57,8 +59,6 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(_with_loose_keys_quoted(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {str(error)[:200]}{_toml_hint(text, str(error))}") from None
-    except ValueError:
-        raise InputError("a number has thousands of digits: write it with an exponent") from None
 
 
 def require_modest(text: str, *, toml: bool = False) -> None:
@@ -66,12 +66,15 @@ def require_modest(text: str, *, toml: bool = False) -> None:
     if sum(map(text.count, ",\"'#\n")) > MAX_VALUES:
         raise LimitError(f"the file is past the limit of {MAX_VALUES:,} values and lines: make it smaller")
     bare = (_TOML_TEXT if toml else _JSON_TEXT).sub("", text)
-    if sum(map(bare.count, "[]{}=:")) > 2 * MAX_CONTAINERS:
-        raise LimitError(f"the file is past the limit of {MAX_CONTAINERS:,} lists and keys: make it smaller")
-    brackets = np.array(re.findall(r"[][{}]", bare), dtype="U1")
-    depth = np.cumsum(np.where((brackets == "[") | (brackets == "{"), 1, -1)).max(initial=0)
+    most = MAX_TOML_CONTAINERS if toml else MAX_CONTAINERS
+    brackets = islice(re.finditer(r"[][{}]", bare), 2 * most)
+    depth = max(accumulate(1 if bracket[0] in "[{" else -1 for bracket in brackets), default=0)
     if depth > MAX_NESTING or (toml and _LONG_DOTTED_KEY.search(bare)):
         raise LimitError(f"the file is nested past the limit of {MAX_NESTING} levels: check its brackets")
+    if max(sum(map(bare.count, "[{=:")), sum(map(bare.count, "]}"))) > most:
+        raise LimitError(f"the file is past the limit of {most:,} lists and keys: make it smaller")
+    if toml and _LONG_WORD.search(bare):
+        raise LimitError("a key or a number is past the limit of 999 characters: shorten it")
 
 
 def distinct(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
@@ -119,7 +122,7 @@ def _with_loose_keys_quoted(text: str) -> str:
 
 
 def _toml_hint(text: str, message: str) -> str:
-    where = re.search(r"at line (\d+)", message)
+    where = re.search(r"\(at line (\d+), column \d+\)$", message)
     line = text.rstrip().rpartition("\n")[2] if where is None else text.split("\n")[int(where[1]) - 1]
     if "overwrite" in message or "twice" in message:
         remedy = "this key is given twice, so keep one"

@@ -212,13 +212,13 @@ class _Table:
             return None
         if row[0].startswith("# ") and (len(row) == 1 or not any(map(looks_numeric, row))):
             return None
-        if not self.started and self._is_units(row):
+        if not self.started and self._is_units(line, row):
             warnings.warn(f"line {line} of the log was read as units, not as a sample", stacklevel=2)
             return None
         if len(row) not in self.lengths or "".join(row[header.width :]).strip():
             commas = header.delimiter == "," and len(row) > header.width
             raise InputError(
-                f"line {line} has {len(row)} cells but the header has {header.width}: "
+                f"line {line} does not have the header's {header.width} cells but {len(row)}: "
                 + ("write decimal points, or separate the cells by semicolons" if commas else "mend the row")
             )
         for i in {0, *self.times}:
@@ -228,19 +228,21 @@ class _Table:
                 )
         return row
 
-    def _is_units(self, row: _Row) -> bool:
+    def _is_units(self, line: int, row: _Row) -> bool:
         """Whether a row above the first sample holds units. In doubt, it is checked as a sample."""
         cells = [plain(cell) for cell in row] + [""] * self.header.width
         signals = [cells[i] for i in self.header.columns]
         clock = cells[self.times[-1]] if self.times else ""
         if clock.lower() not in MISSING:
             return not any(map(str.isdigit, clock)) and all(c == "1" or not looks_numeric(c) for c in signals)
-        worded = [cell for cell in signals if cell.lower() not in MISSING]
-        if any(map(looks_numeric, cells)) or not worded:
+        if any(looks_numeric(cell.strip("()")) for cell in cells):
             return False
-        return all(cell[0] in "[(" or not _FAULT.search(cell) for cell in worded) and not any(
-            looks_numeric(cell.strip("()")) for cell in worded
-        )
+        if worded := [cell for cell in signals if cell.lower() not in MISSING]:
+            return all(cell[0] in "[(" or not _FAULT.search(cell) for cell in worded)
+        # A dash is both "no unit" and "no reading", but a sample would have its time.
+        if "-" in signals and not self.times:
+            raise InputError(f"line {line} may be units or a missing sample: remove it, or write NaN")
+        return "-" in signals
 
 
 def _position(file: io.BufferedReader) -> tuple[int, int | None]:

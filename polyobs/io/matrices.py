@@ -8,7 +8,7 @@ import numpy as np
 
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_array
-from polyobs.io.documents import MAX_VALUES
+from polyobs.io.documents import MAX_CONTAINERS, MAX_VALUES
 from polyobs.io.text import quoted
 
 _DECIMAL = r"(?:\d++\.?\d*+|\.\d++)(?:[ed][-+]?\d++)?"
@@ -38,8 +38,10 @@ def vector(value: Any, name: str) -> Array:
 
 def parse_matrix(text: str, name: str) -> Array:
     """A matrix typed as in MATLAB, or one number. A single row comes back flat. Nothing is evaluated."""
-    if sum(map(text.count, " \t\n,;")) > MAX_VALUES:
-        raise LimitError(f"{name} is past the limit of {MAX_VALUES:,} values: make it smaller")
+    if sum(map(text.count, " \t\n,;")) > MAX_VALUES or sum(map(text.count, ";\n")) > MAX_CONTAINERS:
+        raise LimitError(
+            f"{name} is past the limit of {MAX_VALUES:,} values or {MAX_CONTAINERS:,} rows: cut it"
+        )
     plain = re.sub(r"%.*|\.\.\..*\n?", " ", _plain(text)).strip()
     if not plain.startswith("["):
         return np.array(_number(plain, name))

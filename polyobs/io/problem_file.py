@@ -19,6 +19,7 @@ from polyobs.model.problem import Problem
 
 MAX_PROBLEM_BYTES = 32 * 2**20
 
+_TEXT_KEYS = ("name", "source", "states", "inputs", "outputs")
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -77,9 +78,19 @@ def _table(data: bytes, suffix: str) -> tuple[dict[str, Any], bool]:
     if suffix == ".npz":
         return parse_npz(data, MAX_PROBLEM_BYTES), False
     raw = data.decode(*encoding_of(data))
-    text = unicodedata.normalize("NFC", repaired(raw))
+    text = repaired(raw)
     is_json = text.lstrip().startswith("{") or (suffix == ".json" and not re.match(r"\s*\w+ *=", text[:100]))
-    return parse_json(text) if is_json else parse_toml(text), has_stray_bytes(raw)
+    table = parse_json(text) if is_json else parse_toml(text)
+    names = {key: _composed(value) for key, value in table.items() if folded(key) in _TEXT_KEYS}
+    return table | names, has_stray_bytes(raw)
+
+
+def _composed(value: Any) -> Any:
+    """Names with each accent joined to its letter, as keyboards type it; macOS may store them apart."""
+    if isinstance(value, list):
+        return list(map(_composed, value))
+    # Composing takes time quadratic in a run of accents.
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) and len(value) < 1000 else value
 
 
 def _report_code_page(problem: Problem, file: Path) -> None:

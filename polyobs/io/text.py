@@ -94,7 +94,7 @@ def repaired(text: str, page: str = WESTERN) -> str:
 
 def folded(name: str) -> str:
     """A key or a header without what typing varies: letter case, spaces, hyphens and Unicode forms."""
-    plain = unicodedata.normalize("NFKC", name[:1000]).translate(_INVISIBLE).casefold().strip()
+    plain = unicodedata.normalize("NFKC", name[:256]).translate(_INVISIBLE).casefold().strip()
     return re.sub(r"(?<=\w)[\s_-]+(?=\w)", "_", plain)
 
 

@@ -82,7 +82,9 @@ def test_the_names_show_the_code_page(read, page, name):
     assert read(f"{name}\n1.5\n".encode(page), [name])[0] == [[1.5]]
 
 
-@pytest.mark.parametrize("text", ["t,y\ns,m\n0,2\n", "t,y\n[s],1\n0,2\n", "t,y\ns,-\n0,2\n", "y\nm3/s\n2\n"])
+@pytest.mark.parametrize(
+    "text", ["t,y\ns,m\n0,2\n", "t,y\n[s],1\n0,2\n", "t,y\ns,-\n0,2\n", "t,y\n,-\n0,2\n", "y\nm3/s\n2\n"]
+)
 def test_a_row_of_units_is_reported(read, text):
     with pytest.warns(UserWarning, match=r"line 2 .* units"):
         assert read(text, ["y"])[0] == [[2]]
@@ -120,12 +122,13 @@ def test_a_mark_that_no_cell_proves_is_asked_for(read):
         ("1,2\n3,4\n", "no header"),
         ("t,level\n0,1\n", "no column is called 'y': the columns are 't', 'level'"),
         ("y,y\n0,1\n", "columns 1 and 2 could both"),
-        ("t,y\n0,1,5\n1,2,5\n", "line 2 has 3 cells"),
-        ("t,y,note\n0,1,5,\n1,2,5,\n", "line 2 has 4 cells"),
-        ("t,y,z\n0,1,5\n1,2\n", "line 3 has 2 cells"),
+        ("t,y\n0,1,5\n1,2,5\n", "line 2 .* 2 cells but 3"),
+        ("t,y,note\n0,1,5,\n1,2,5,\n", "line 2 .* 3 cells but 4"),
+        ("t,y,z\n0,1,5\n1,2\n", "line 3 .* 3 cells but 2"),
         ("t,y\n0,1\n1,inf\n", "line 3, column 'y'"),
         ("t,y\n0,1\n1,1_0\n", "line 3, column 'y'"),
         ("t,y\n0,(1.5)\n", "line 2, column 'y'"),
+        ("y\n-\n1\n", "line 2 may be units or a missing sample"),
         ("y\nERR\n1\n", "line 2, column 'y'"),
         ("y\nca. 1.5\n1\n", "line 2, column 'y'"),
         ("t;y\n0;1,5\n1;2.5\n", "line 3.*one mark"),

@@ -186,11 +186,14 @@ def test_an_undetectable_plant_keeps_its_kind_of_error(load):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: "A = " + "[" * 10**5,
+        lambda: "A = " + "[" * 10**4,
         lambda: '{"A": ' * 10**5,
         lambda: "a." * 10**5 + "a = 1",
         lambda: '"a".' * 10**5 + "a = 1",
         lambda: '{"A": [' + "[]," * 10**6 + "[]]}",
+        lambda: "A = 1." + "1" * 10**7,
+        lambda: "".join(f"[k{i}.a.a.a.a.a.a.a.a]\n" for i in range(10**5)),
+        lambda: '{"C": 1, "A": "[' + "1;" * 10**6 + ']"}',
         lambda: "A = [" + "1," * 6 * 10**6 + "]",
     ],
 )
