@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.design import Design
+from polyobs.cli.terminal import progress_display
 from polyobs.errors import LimitError, NumericalError
 from polyobs.geometry.arrays import Array
 from polyobs.io.atomic import FilePath, atomic_write, require_distinct, require_writable
 from polyobs.io.documents import parse_json
 from polyobs.io.matrices import numbers
-from polyobs.model.progress import ProgressCallback
+from polyobs.model.progress import ProgressCallback, report
 
 KINDS = ("steady", "peak")
 _DIGITS = 5
@@ -70,11 +71,18 @@ def publish(result: Mapping[str, Any], arguments: Namespace, *, to_file: bool = 
     return not arguments.json
 
 
-def floors_of(design: Design, progress: ProgressCallback, kinds: Iterable[str] = KINDS) -> dict[str, Array]:
+def verify(design: Design) -> None:
+    """Prove a design's claims again, with a sign of life meanwhile."""
+    with progress_display() as progress:
+        report(progress, "verifying", 0)
+        design.verify()
+
+
+def floors_of(design: Design, progress: ProgressCallback) -> dict[str, Array]:
     """The floors by their keys. One that cannot be computed is NaN, with a warning: the bounds still hold."""
     design._floors.progress = progress
     floors = {}
-    for key in (f"{kind}_floor" for kind in kinds):
+    for key in (f"{kind}_floor" for kind in KINDS):
         try:
             floors[key] = getattr(design, key)
         except (LimitError, NumericalError) as error:

@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> bool:
         floors = common.floors_of(lifted, progress)
         online = compare_online(problem, designs, progress=progress, **trial) if arguments.baselines else None
     common.draw(arguments.plot, "plot_comparison", designs, online)
-    result = {"problem": problem.name, "names": lifted.names, **floors}
+    result: dict[str, Any] = {"problem": problem.name, "names": lifted.names, **floors}
     result["methods"] = _fields(designs, "steady_bound", "peak_bound")
     if online is not None:
         result["online"] = _fields(online, "width", "seconds_per_step", "misses")

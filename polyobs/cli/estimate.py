@@ -17,7 +17,7 @@ def run(arguments: Namespace) -> bool:
     d = load_design(arguments.design)
     common.check_outputs([arguments.design, arguments.log], arguments.output, plot=arguments.plot)
     x0 = None if arguments.x0 is None else common.matrix_flag(" ".join(arguments.x0), "--x0")
-    d.verify()
+    common.verify(d)
     printed = arguments.output is None and not arguments.json
     envelope = Envelope()
     with progress_display(quiet=printed and sys.stdout.isatty()) as progress:

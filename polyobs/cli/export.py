@@ -15,7 +15,7 @@ def run(arguments: Namespace) -> bool:
     d = load_design(arguments.design)
     path = f"{Path(arguments.design).stem}.c" if arguments.output is None else arguments.output
     common.check_outputs([arguments.design], *_file_names(path))
-    d.verify()
+    common.verify(d)
     code = export_c(d, path, **common.given(arguments, "prefix", "table_rows"))
     files = {"source": str(code.source), "header": str(code.header)}
     if common.publish(asdict(code) | files | {"memory_bytes": code.memory_bytes}, arguments, to_file=False):

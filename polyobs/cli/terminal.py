@@ -14,8 +14,8 @@ from polyobs.io.text import printable
 if TYPE_CHECKING:
     from polyobs.model.progress import Progress
 
-# Seconds before a bar appears on a terminal, and between lines of progress elsewhere.
-_BAR_DELAY, _LINE_INTERVAL = 0.3, 10.0
+# Where there is no terminal for a bar: seconds before the first line of progress, and between lines.
+_LINE_DELAY, _LINE_INTERVAL = 3.0, 10.0
 
 _IN_ASCII = {"×": "x", "−": "-", "±": "+/-", "≤": "<=", "≥": ">=", "λ": "lambda", "Ω": "Omega", "…": "..."}
 
@@ -79,7 +79,7 @@ def progress_display(*, quiet: bool = False) -> Iterator[Any]:
 
 class _ProgressLines:
     def __init__(self) -> None:
-        self.due = time.monotonic() + _LINE_INTERVAL
+        self.due = time.monotonic() + _LINE_DELAY
 
     def __call__(self, progress: "Progress") -> None:
         if time.monotonic() >= self.due:
@@ -102,7 +102,6 @@ class _ProgressBar:
             transient=True,
             redirect_stdout=False,
         )
-        self.due = time.monotonic() + _BAR_DELAY
         self.stage, self.task = "", self.display.add_task("")
 
     def __call__(self, progress: "Progress") -> None:
@@ -113,8 +112,7 @@ class _ProgressBar:
                 self.display.add_task(printable(progress.stage), total=None),
             )
         self.display.update(self.task, completed=progress.done, total=progress.total)
-        if time.monotonic() >= self.due:
-            self.display.start()
+        self.display.start()
 
 
 def _spelt_in_ascii(error: UnicodeError) -> tuple[str, int]:

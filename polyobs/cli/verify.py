@@ -4,10 +4,9 @@ from argparse import Namespace
 
 from polyobs.cli import common
 from polyobs.cli.common import up
-from polyobs.cli.terminal import progress_display, say, say_table
+from polyobs.cli.terminal import say, say_table
 from polyobs.errors import NumericalError, VerificationError
 from polyobs.io.design_file import load_design
-from polyobs.model.progress import report
 
 
 def run(arguments: Namespace) -> bool:
@@ -15,9 +14,7 @@ def run(arguments: Namespace) -> bool:
     d = load_design(arguments.design)
     common.check_outputs([arguments.design], arguments.output, plot=arguments.plot)
     try:
-        with progress_display() as progress:
-            report(progress, "verifying", 0)
-            d.verify()
+        common.verify(d)
     except (VerificationError, NumericalError) as error:
         common.publish({"verified": False, "reason": str(error)} | common.description(d), arguments)
         raise
