@@ -1,11 +1,12 @@
 """The linear deadbeat gain, by intersecting subspaces (Tuna, "Deadbeat observer: construction via sets")."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from polyobs.errors import InfeasibleError, InputError, NumericalError
+from polyobs.errors import InfeasibleError, InputError, NumericalError, PolyobsError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import format_pole, moved_states, unobservable_basis
@@ -49,18 +50,18 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
     _require_deadbeat_observable(A, C)
     # Neither the subspaces nor the check depend on the size of A, and its powers now stay in range.
     size = np.exp2(np.ceil(np.log2(max(subspace.norm(A), 1.0))))
-    A = A / size
     with np.errstate(all="ignore"):
-        L, steps = _intersect(A, C)
+        L, steps = _intersect(A / size, C)
         if len(C) == 1 and steps == len(A) <= _POLISHED_STATES:
-            L = _polish(A, C, L)
-        if not _residual(A, C, L, steps) <= max(size**-steps, _residual(A, C, 0 * L, steps)):
-            raise _too_weakly_seen()
+            L = _polish(A / size, C, L)
+        left, without = (_residual(A / size, C, gain, steps) for gain in (L, 0 * L))
+    if not left <= max(size**-steps, without):
+        raise _failure(A, C)
     return L * size * x[:, None] / y
 
 
 def _intersect(A: Array, C: Array) -> tuple[Array, int]:
-    """The gain and its number of steps. Each step fixes the rows of L along Wₖ ⊖ Wₖ₊₁."""
+    """The gain (NaN if W stalls) and its number of steps. Each step fixes the rows of L along Wₖ ⊖ Wₖ₊₁."""
     W, L, steps = np.eye(len(A)), np.zeros(C.T.shape), 0
     plant_size, output_size = subspace.norm(A), subspace.norm(C)
     while len(W):
@@ -72,7 +73,7 @@ def _intersect(A: Array, C: Array) -> tuple[Array, int]:
             if len(settled):
                 break
         else:
-            raise _too_weakly_seen()
+            return L + np.nan, 1
         L += (settled @ W).T @ subspace.solve_rows(shown, settled @ moved, size)
         W, steps = kept @ W, steps + 1
     return L, steps
@@ -115,17 +116,28 @@ def _require_deadbeat_observable(A: Array, C: Array) -> None:
         if len(alive) == len(hidden):
             poles, vectors = np.linalg.eig(hidden @ A @ hidden.T)
             worst = np.argmax(np.abs(poles))
-            names = [f"x{i + 1}" for i in range(len(A))]
-            raise InfeasibleError(
-                f"there is no deadbeat observer: the mode at {format_pole(complex(poles[worst]))} is not "
-                f"seen by C and is not 0, so its error never vanishes: measure a state that it moves "
-                f"(mostly {moved_states(np.abs(vectors[:, worst] @ hidden), names)})"
-            )
+            raise _hidden_mode(poles[worst], vectors[:, worst] @ hidden)
         hidden = alive @ hidden
 
 
-def _too_weakly_seen() -> NumericalError:
+def _failure(A: Array, C: Array) -> PolyobsError:
+    """Why no gain was found. Rounding along a long staircase can pass a hidden mode, so look again."""
+    poles, vectors = np.linalg.eig(A)
+    unseen = np.linalg.norm(C @ vectors, axis=0) <= subspace.RANK_TOLERANCE * subspace.norm(C)
+    worst = np.argmax(unseen * np.abs(poles))
+    # A pole much smaller than this may be a repeated 0, scattered by rounding.
+    if unseen[worst] and abs(poles[worst]) > 0.1 * np.abs(poles).max():
+        return _hidden_mode(poles[worst], vectors[:, worst])
     return NumericalError(
         "C sees the plant so weakly that a deadbeat gain is lost to rounding, and is worse than none: "
         "add an output, sample more slowly, or use design(method='lifted')"
+    )
+
+
+def _hidden_mode(pole: complex, vector: NDArray[Any]) -> InfeasibleError:
+    names = [f"x{i + 1}" for i in range(len(vector))]
+    return InfeasibleError(
+        f"there is no deadbeat observer: the mode at {format_pole(complex(pole))} is not seen by C and is "
+        f"not 0, so its error never vanishes: measure a state that it moves "
+        f"(mostly {moved_states(np.abs(vector), names)})"
     )

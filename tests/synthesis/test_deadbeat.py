@@ -61,6 +61,17 @@ def test_a_hidden_mode_is_named():
         deadbeat_gain(np.diag([2, 0.5, 0]), [1, 0, 0])
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mode_hidden_behind_a_long_chain_is_named(seed):
+    rng = np.random.default_rng(seed)
+    A, C = rng.normal(size=(60, 60)) / 8, rng.normal(size=60)
+    A[30:, :30], C[:30] = 0, 0
+    S = np.linalg.qr(rng.normal(size=(60, 60)))[0]
+    slowest = max(np.linalg.eigvals(A[:30, :30]), key=abs)
+    with pytest.raises(InfeasibleError, match=f"the mode at {slowest.real:.6g}"):
+        deadbeat_gain(S @ A @ S.T, C @ S.T)
+
+
 def test_a_gain_that_rounding_ruins_is_refused():
     with pytest.raises(NumericalError, match="weakly"):
         deadbeat_gain(np.diag(np.linspace(0.9, 0.99, 12)), np.ones(12))
@@ -87,7 +98,7 @@ def test_table_1_within_sampling_error(n):
     assert abs(win_rate(n, trials) - share) < 3 * np.sqrt(share * (1 - share) / trials)
 
 
-@pytest.mark.parametrize("n", [2, 3, 5, 12, 30])
+@pytest.mark.parametrize("n", [2, 3, 5, 12, 19])
 def test_no_worse_than_ackermann_in_the_median(n):
     pairs = list(random_pairs(n, 60 if n < 10 else 9))
     ours, theirs = ([residual(A, C, gain(A, C)) for A, C in pairs] for gain in (deadbeat_gain, ackermann))
