@@ -28,11 +28,11 @@ def main() -> None:
 
     # Signals are joined by name: the estimator reads the force and the gauge.
     estimator, plant = design.to_system(), control.c2d(cart, 0.1)
-    both = control.interconnect([plant, estimator], inputs="force", outputs=["gauge", "position"])
+    both = control.interconnect([plant, estimator], inputs="force", outputs=["gauge", "position", "speed"])
     start = np.zeros(both.nstates)
     start[0] = 0.4
-    gauge, estimate = control.forced_response(both, U=np.ones(100), X0=start).outputs
-    print(f"with no noise, the error in position falls from 0.4 to {abs(gauge[-1] - estimate[-1]):.1e}")
+    gauge, position, _ = control.forced_response(both, U=np.ones(100), X0=start).outputs
+    print("with no noise, the error in position starts", np.round(gauge - position, 4)[:8])
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ class Header:
         free = {i: _bare(cell) for i, cell in enumerate(self.cells) if i not in self.columns}
         dates = [i for i, word in free.items() if word in _DATES]
         times = [i for i, word in free.items() if _TIME.fullmatch(word) and i not in dates]
+        times.sort(key=lambda i: len(free[i]))  # time comes before time_constant.
         # Further right, T and K are more likely a temperature and a gain.
         counters = [
             i
@@ -71,7 +72,7 @@ def find_header(lines: Sequence[str], names: Sequence[str]) -> Header:
         text = [repaired(line, page) for line in lines]
         found = [header for d in delimiters if d != " " and (header := _header(text, d, page, names))]
         if not found and " " in delimiters and (header := _header(text, " ", page, names)):
-            found = [header]
+            found = [header] if _is_spaced(header, text) else []
         if found:
             return _distinct_columns(max(found, key=lambda header: (header.width, header.line)), names)
     raise _no_header([repaired(line) for line in lines], names)
@@ -101,6 +102,12 @@ def _header(lines: Sequence[str], delimiter: str, page: str, names: Sequence[str
                 header = Header(delimiter, page, line, tuple(cells), columns)
                 break
     return header
+
+
+def _is_spaced(header: Header, lines: Sequence[str]) -> bool:
+    """Whether spaces part the columns, and not just the words of a title or of a longer name."""
+    below = [line.split() for line in lines[header.line :]]
+    return not re.search("[,;|]", "".join(header.cells)) and any(len(row) == header.width for row in below)
 
 
 def _columns(cells: Sequence[str], names: Sequence[str]) -> tuple[int, ...] | None:

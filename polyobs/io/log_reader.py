@@ -210,7 +210,7 @@ class _Table:
             if self.blank_rows is None and (len(row) > 1 or header.width == 1):
                 self.blank = self.blank or line
             return None
-        if row[0].startswith("# ") and (len(row) == 1 or not any(map(looks_numeric, row))):
+        if row[0].startswith(("# ", "```")) and (len(row) == 1 or not any(map(looks_numeric, row))):
             return None
         if not self.started and self._is_units(line, row):
             warnings.warn(f"line {line} of the log was read as units, not as a sample", stacklevel=2)
