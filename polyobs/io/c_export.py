@@ -309,7 +309,7 @@ def _description(d: Design, result: CExport) -> str:
     problem = d.problem
     uses = "y(0) ... y(k)" if d.form == "current" else "y(0) ... y(k - 1)"
     sampling = "" if problem.dt is None else f" The sample time is {problem.dt:g}."
-    compression = f"Compressing the bounds widened them by at most {100 * result.widening:.2g} %."
+    compression = f"Compressing the bounds widened them by up to about {100 * result.widening:.2g} %."
     bounds = zip(d.names, d.steady_bound, d.peak_bound, strict=True)
     return comment(
         f"A state estimator with guaranteed intervals, written by polyobs (method: {d.method}). The estimate "

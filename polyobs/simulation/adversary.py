@@ -6,11 +6,14 @@ from itertools import islice, product
 
 import numpy as np
 
+from polyobs.certify.response import ErrorSystem
+from polyobs.certify.worst_case import worst_cases
 from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
+from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.simulation.sampling import Sampler, state_scale
 
 # Besides the peak and the last step, this many steps are aimed at.
@@ -20,7 +23,8 @@ _OTHER_STEPS = 6
 # each aim, and the random directions that keep it from settling on one manoeuvre.
 _HORIZON = 2000
 _LOOK_AHEAD = (0, 1, 2, 4, 8, 16)
-_RANDOM_DIRECTIONS = 48
+_RANDOM_DIRECTIONS = 512
+_RANDOM_DIRECTIONS_ONLINE = 64  # where each trial costs an LP
 
 
 @dataclass(frozen=True)
@@ -60,20 +64,28 @@ def plan_attacks(
     """An attack for each aim: the exact worst case of a linear policy, or the best that a search finds."""
     if not aims:
         return []
-    rows = np.eye(len(problem.A)) if functional is None else functional
     if isinstance(policy, LinearPolicy):
-        from polyobs.certify.worst_case import worst_case
-
-        units = np.eye(len(rows))
-        return [
-            Attack(*worst_case(problem, policy, functional, aim.sign * units[aim.index], aim.step))
-            for aim in aims
-        ]
+        return _exact_attacks(problem, policy, functional, aims)
+    rows = np.eye(len(problem.A)) if functional is None else functional
     targets = sorted({(aim.index, aim.sign) for aim in aims})
     search = _Search(problem, policy, np.array([sign * rows[i] for i, sign in targets]), rng)
     for _ in range(min(max(aim.step for aim in aims), _HORIZON)):
         search.advance()
     return [search.best(targets.index((aim.index, aim.sign)), aim.step) for aim in aims]
+
+
+def _exact_attacks(
+    problem: Problem, policy: LinearPolicy, functional: Array | None, aims: Sequence[Aim]
+) -> list[Attack]:
+    """One pass over the impulse response serves all aims at the same step."""
+    system, units = ErrorSystem(problem, policy), np.eye(len(problem.A if functional is None else functional))
+    attacks: dict[Aim, Attack] = {}
+    for step in sorted({aim.step for aim in aims}):
+        group = [aim for aim in aims if aim.step == step]
+        directions = np.array([aim.sign * units[aim.index] for aim in group])
+        initial, disturbance, noise = worst_cases(system, policy, functional, directions, step)
+        attacks |= {aim: Attack(initial[j], disturbance[:, j], noise[:, j]) for j, aim in enumerate(group)}
+    return [attacks[aim] for aim in aims]
 
 
 class _Search:
@@ -128,7 +140,8 @@ class _Search:
         scaled = scaled - scaled.mean(axis=0)
         spread, axes = np.linalg.eigh(scaled.T @ scaled)
         widths = np.sqrt(np.maximum(spread, 1e-6 * spread[-1])) if spread[-1] > 0 else 1.0
-        random = self._rng.standard_normal((_RANDOM_DIRECTIONS, len(spread))) / widths @ axes.T
+        count = _RANDOM_DIRECTIONS_ONLINE if isinstance(self._policy, OnlineLpPolicy) else _RANDOM_DIRECTIONS
+        random = self._rng.standard_normal((count, len(spread))) / widths @ axes.T
         return np.vstack([self._ahead, random / self._scale])
 
     def _noises(self, errors: Array) -> Array:

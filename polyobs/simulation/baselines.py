@@ -15,6 +15,8 @@ from polyobs.policies.estimator import Estimate, _signal
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
 MAX_EXACT_DIMENSION = 6
 MAX_VERTICES = 500
+# A Minkowski sum is refused beforehand if it has this many candidate points for each vertex of the budget.
+_SUMS_PER_VERTEX = 4
 
 # Each operation widens its set by this share of the set's extent. That errs outward, and is above the
 # error of a polyhedron's vertices.
@@ -115,7 +117,7 @@ class _SetObserver(ABC):
 class ShammaObserver(_SetObserver):
     """The exact set of states that explain all samples so far: X⁺ = A (X ∩ {x : y − C x ∈ N}) + E D.
 
-    After Shamma and Tu, "Set-valued observers and optimal disturbance rejection". No guaranteed interval is
+    This is Shamma's observer, which Dórea and Pimenta compare theirs with. No guaranteed interval is
     narrower. The set gains vertices as it goes: `run` raises `LimitError` past `max_vertices`.
     """
 
@@ -158,6 +160,12 @@ class ShammaObserver(_SetObserver):
         return consistent
 
     def _predict(self, margin: Array) -> None:
+        sums = len(self._vertices) * len(self._drive.vertices)
+        if sums > _SUMS_PER_VERTEX * self._budget:
+            raise LimitError(
+                f"the exact set needs the hull of {sums} points at step {self._step}, too many for the "
+                f"budget of {self._budget} vertices: use the zonotopic filter"
+            )
         reached = Polyhedron.from_vertices(self._vertices @ self._problem.A.T) + self._drive
         vertices = self._within_budget(reached)
         middle = vertices.mean(axis=0)
@@ -186,9 +194,8 @@ def _inequalities(polytope: Polyhedron) -> tuple[Array, Array]:
 class ZonotopicFilter(_SetObserver):
     """A Kalman filter on the zonotope {c + R s : |s| ≤ 1}, with R Rᵀ in the role of the covariance.
 
-    After Combastel, "Zonotopes and Kalman observers: gain optimality under distinct uncertainty paradigms
-    and robust convergence". It keeps `order` generators per state, and boxes the shortest. A bound that is
-    not a box is replaced by its bounding box.
+    This is Combastel's filter. It keeps `order` generators per state, and boxes the shortest. A bound that
+    is not a box is replaced by its bounding box.
     """
 
     def __init__(
@@ -198,7 +205,7 @@ class ZonotopicFilter(_SetObserver):
         *,
         form: str = "predictor",
         functional: ArrayLike | None = None,
-        order: int = 20,
+        order: int = 50,
     ) -> None:
         super().__init__(problem, x0, form, functional)
         self._most = as_count(order, "order", least=1) * len(problem.A)

@@ -55,9 +55,30 @@ def _process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
         workers, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
     )
     try:
+        with _interrupts_held():
+            for _ in range(workers):
+                pool.submit(int)
         yield pool
+    except BaseException:
+        # Or else shutdown would wait for batches that nobody wants.
+        for process in list((pool._processes or {}).values()):
+            process.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Processes started meanwhile inherit the hold, so an early Ctrl-C gets no traceback from them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -31,6 +31,9 @@ _BATCH_RUNS = 1024
 _BATCH_NUMBERS = 2**22
 # Runs in a batch of a policy that solves LPs as it goes, so that progress shows and workers share.
 _SLOW_BATCH_RUNS = 256
+# For the same reason long runs come in smaller batches, of about this many samples.
+_BATCH_SAMPLES = 2**22
+_LEAST_BATCH_RUNS = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -201,7 +204,7 @@ def _batches(d: Design, runs: int, steps: int, aims: list[Aim]) -> Iterator[Batc
     else:
         size, held = _SLOW_BATCH_RUNS if isinstance(policy, OnlineLpPolicy) else _BATCH_RUNS, states
         planned = 0  # The search has a horizon of its own.
-    index = done = 0
+    size, index, done = min(size, max(_BATCH_SAMPLES // steps, _LEAST_BATCH_RUNS)), 0, 0
     while done < runs:
         aimed = done < len(aims)
         most = max(1, _BATCH_NUMBERS // (held + planned * aimed))

@@ -20,8 +20,8 @@ void run(long steps, const double *x0, const double *y, const double *u, double 
     const long n = MACRO_ESTIMATES;
     long k;
     NAME_init(&s, x0);
-    for (k = 0; k < steps; k++, out += 3 * n)
-        flags[k] = NAME_step(&s, y + k * MACRO_OUTPUTS, u ? u + k * MACRO_INPUTS : 0, out, out + n, out + 2 * n);
+    for (k = 0; k < steps; k++, y += MACRO_OUTPUTS, out += 3 * n)
+        flags[k] = NAME_step(&s, y, u ? u + k * MACRO_INPUTS : 0, out, out + n, out + 2 * n);
 }
 """
 

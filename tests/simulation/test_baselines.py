@@ -91,7 +91,7 @@ def test_units_change_nothing_else(kind):
 
 
 def test_refusals():
-    with pytest.raises(LimitError, match=r"vertices at step \d+, past the budget of 12"):
+    with pytest.raises(LimitError, match=r"at step \d+, .* the budget of 12"):
         ShammaObserver(lopsided(), max_vertices=12).run(*plant_run(lopsided(), 20, seed=0)[1:])
     with pytest.raises(LimitError, match="zonotopic"):
         ShammaObserver(Problem(np.eye(30) / 2, np.eye(1, 30), disturbance=1, noise=1, initial_error=1))

@@ -42,6 +42,13 @@ def test_processes_give_the_same_result_without_dask_and_report_a_death(monkeypa
             monte_carlo(made("gain"), executor=pool)
 
 
+def test_an_interrupt_does_not_wait_for_the_workers():
+    with pytest.raises(KeyboardInterrupt), open_executor(2, None) as pool:
+        workers = list(pool._processes.values())
+        raise KeyboardInterrupt
+    assert workers and all(worker.exitcode not in (None, 0) for worker in workers)
+
+
 def test_work_in_flight_is_bounded_and_cancelled():
     class Lazy(Future):
         def result(self):

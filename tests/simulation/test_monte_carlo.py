@@ -1,3 +1,4 @@
+import json
 import pickle
 import tracemalloc
 from dataclasses import replace
@@ -5,7 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from polyobs import InputError, LimitError, Polyhedron, PolyobsError, Problem, analyze, monte_carlo
+from polyobs import (
+    InputError,
+    LimitError,
+    Polyhedron,
+    PolyobsError,
+    Problem,
+    analyze,
+    load_design,
+    monte_carlo,
+    save_design,
+)
 from polyobs.simulation.sampling import Sampler
 from tests.simulation.cases import KINDS, TRIANGLE, lopsided, made, paper, unknown_input, unstable
 
@@ -38,6 +49,21 @@ def test_bounds_shrunk_by_a_tenth_are_caught(kind):
     assert monte_carlo(shrunk, sampling="worst", **size(kind)).violations > 0
 
 
+@pytest.mark.parametrize("kind", ["lifted", "contractive"])
+def test_bounds_shrunk_in_the_file_are_caught(kind, tmp_path):
+    path = tmp_path / "design.json"
+    save_design(made(kind), path)
+
+    def shrink(table):
+        return {
+            key: [0.9 * b for b in value] if key.endswith("_bound") else value for key, value in table.items()
+        }
+
+    path.write_text(json.dumps(json.loads(path.read_text(), object_hook=shrink)))
+    result = monte_carlo(load_design(path), sampling="worst", runs=8, steps=30)
+    assert (result.highest[-1] > result.upper[-1]).any() and result.violations > 0
+
+
 def test_one_part_in_a_million_is_caught():
     d = made("lifted")
     shrunk = replace(d, peak_bound=d.peak_bound * [1, 1 - 1e-6])
@@ -60,7 +86,8 @@ def test_worst_case_reaches_both_sides_of_a_linear_bound(kind):
 
 def test_search_reaches_what_no_estimator_can_avoid():
     result = monte_carlo(made("contractive"), sampling="worst", runs=8, steps=40)
-    assert (result.worst >= 0.995 * np.array([1.7, 2.6333])).all()
+    late = np.maximum(result.highest, -result.lowest)[19:].max(axis=0)
+    assert (late >= 0.995 * np.array([1.7, 2.6333])).all()
 
 
 @pytest.mark.parametrize("state", [1, "x2"])
