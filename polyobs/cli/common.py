@@ -12,7 +12,7 @@ import numpy as np
 
 from polyobs.certify.design import Design
 from polyobs.cli.terminal import progress_display
-from polyobs.errors import LimitError, NumericalError
+from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array
 from polyobs.io.atomic import FilePath, atomic_write, require_distinct, require_writable
 from polyobs.io.documents import parse_json
@@ -42,6 +42,10 @@ def check_outputs(inputs: Iterable[FilePath], *outputs: FilePath | None, plot: s
     """Refuse, before any long work, outputs that cannot be written or would overwrite another file."""
     taken = list(inputs)
     for output in (*outputs, plot):
+        if output == "-":
+            raise InputError(
+                "- is not a file name: leave the flag out, and the result goes to standard output"
+            )
         if output is not None:
             require_distinct(output, taken)
             require_writable(output)

@@ -67,11 +67,12 @@ def require_modest(text: str, *, toml: bool = False) -> None:
         raise LimitError(f"the file is past the limit of {MAX_VALUES:,} values and lines: make it smaller")
     bare = (_TOML_TEXT if toml else _JSON_TEXT).sub("", text)
     most = MAX_TOML_CONTAINERS if toml else MAX_CONTAINERS
-    brackets = islice(re.finditer(r"[][{}]", bare), 2 * most)
+    too_many = max(sum(map(bare.count, "[{=:")), sum(map(bare.count, "]}"))) > most
+    brackets = islice(re.finditer(r"[][{}]", bare), 1000 if too_many else None)
     depth = max(accumulate(1 if bracket[0] in "[{" else -1 for bracket in brackets), default=0)
     if depth > MAX_NESTING or (toml and _LONG_DOTTED_KEY.search(bare)):
         raise LimitError(f"the file is nested past the limit of {MAX_NESTING} levels: check its brackets")
-    if max(sum(map(bare.count, "[{=:")), sum(map(bare.count, "]}"))) > most:
+    if too_many:
         raise LimitError(f"the file is past the limit of {most:,} lists and keys: make it smaller")
     if toml and _LONG_WORD.search(bare):
         raise LimitError("a key or a number is past the limit of 999 characters: shorten it")

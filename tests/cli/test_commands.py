@@ -180,6 +180,7 @@ def test_version(run):
         ("verify plant.json", "polyobs design plant.json -o"),
         ("verify d.json -o d.json", "would overwrite"),
         ("estimate d.json log.csv -o log.csv", "would overwrite"),
+        ("estimate d.json log.csv -o -", "leave the flag out"),
         ("estimate d.json none.csv -o new.csv", "cannot read none.csv"),
         ("estimate d.json log.csv --outputs y1,u1,y1 y1", "the plant has 1 outputs"),
         ("estimate d.json log.csv --x0 1", "x0"),

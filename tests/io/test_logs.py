@@ -2,11 +2,12 @@ import csv
 import io
 import tracemalloc
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from polyobs import InputError, LimitError, Problem, analyze
+from polyobs import InputError, LimitError, Problem, analyze, load_design
 from polyobs.io.log_envelope import Envelope
 from polyobs.io.log_reader import read_log
 from polyobs.io.log_writer import header_line
@@ -230,6 +231,12 @@ def test_a_refusal_names_the_line_and_leaves_no_file(design, write, tmp_path):
     with pytest.raises(InputError, match="would overwrite"):
         estimate_log(design, write("y1,u1\n1,1\n"), tmp_path / "log.csv")
     assert [file.name for file in tmp_path.iterdir()] == ["log.csv"]
+
+
+def test_a_design_that_cannot_widen_names_the_missing_row(write):
+    polyhedral = load_design(Path(__file__).parent / "format_1" / "piecewise-affine.json")
+    with pytest.raises(InputError, match=r"line 4: .*missing"):
+        estimate_log(polyhedral, write("Run 1\nt,y1\n0,1\n1,\n2,1\n"))
 
 
 def test_times_stay_text(design, write):
