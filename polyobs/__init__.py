@@ -14,7 +14,7 @@ _HOMES = {
     "invariance.algorithms": "algorithm_i algorithm_ii",
     "invariance.minimal": "minimal_invariant_set",
     "invariance.maximal": "maximal_invariant_set maximal_controlled_invariant_set",
-    "invariance.subspaces": "minimal_conditioned_subspace maximal_controlled_subspace",
+    "invariance.subspaces": "minimal_conditioned_subspace maximal_controlled_subspace conditioned_friend controlled_friend",
     "policies.loop": "Policy",
     "certify.design": "Design",
     "certify.analyze": "analyze",
@@ -25,6 +25,7 @@ _HOMES = {
     "synthesis.lpv": "lpv_observer",
     "simulation.monte_carlo": "monte_carlo",
     "io.problem_file": "load_problem",
+    "io.logs": "estimate_log",
     "io.design_file": "save_design load_design",
 }
 

@@ -56,6 +56,10 @@ class Channel:
         return cls(np.hstack([one.value, -one.value]) / 2, two.equations, two.lower, two.upper)
 
     @classmethod
+    def origin(cls, size: int) -> "Channel":
+        return cls(np.zeros((size, 0)), np.zeros((0, 0)), np.zeros(0), np.zeros(0))
+
+    @classmethod
     def join(cls, *parts: "Channel") -> "Channel":
         """The Cartesian product."""
         return cls(

@@ -44,6 +44,9 @@ class Floors:
     ) -> None:
         self._problem, self._cover = problem, cover
         self._model, self._gap = Model.of(problem, functional, form), min(gap, _WIDEST_GAP)
+        if problem._unknown_input.size:
+            # The filters then come from another model, whose own slack adds to this one's.
+            self._gap /= 2
         self.progress: ProgressCallback = None
 
     def steady(self) -> Array:
@@ -64,9 +67,11 @@ class Floors:
             G = problem.E @ directions * factor
             search, found = self._solve(model.with_inputs(G, np.zeros((len(model.C), G.shape[1]))))
             floors = np.array([each.proof.floor for each in found])
-            if best is not None and (floors <= best[0] * (1 + 0.3 * self._gap)).all():
+            settled = best is not None and (floors <= best[0] * (1 + 0.5 * self._gap)).all()
+            if best is None or (floors >= best[0] * (1 - self._gap)).all():
+                best = floors, (search, found, directions * factor)
+            if settled:
                 break
-            best = floors, (search, found, directions * factor)
         assert best is not None
         return best[1]
 
@@ -76,7 +81,7 @@ class Floors:
         search, found, _ = self.solved
         return for_each(
             lambda row: search.peak(row, found[row], cover=self._cover),
-            len(found), "peak floors", self.progress, threads=search.program.is_large,
+            len(found), "peak floors", self.progress, threads=search.program.startup_threads,
         )  # fmt: skip
 
     def witness(self, row: int) -> Witness:
@@ -101,7 +106,7 @@ def solve_rows(search: Search, stage: str, progress: ProgressCallback) -> list[S
     """The steady search for every row of its model."""
     search.settling  # noqa: B018 (computed once, before the threads need it)
     return for_each(
-        search.steady, len(search.program.model.rows), stage, progress, threads=search.program.is_large
+        search.steady, len(search.program.model.rows), stage, progress, threads=search.program.threads
     )
 
 

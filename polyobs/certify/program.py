@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from polyobs.certify.banded import BandedSmoother, Stencil
 from polyobs.certify.channels import Channel
 from polyobs.certify.interior import maximise
 from polyobs.certify.kalman import Kalman, kalman, noise_model
@@ -104,13 +105,22 @@ class Program:
         )
         self._H = np.vstack([model.H @ channel.value / base.innovation[:, None], channel.equations])
         self._length = block_length(len(self.A), *self._H.shape)
-        self._blocks: dict[int, Blocks] = {}
-        size = self._length * len(self._C) + len(self.A)
-        self.longest = min(MAX_TAPS, max(1, _MAX_FACTOR_ENTRIES // size**2) * self._length - 1)
+        self._cached_blocks: dict[int, Blocks] = {}
+        n, size = len(self.A), self._length * len(self._C) + len(self.A)
+        # The longest horizons that memory allows: for any LP, and for the steady one.
+        self.longest_startup = min(MAX_TAPS, max(1, _MAX_FACTOR_ENTRIES // size**2) * self._length - 1)
+        self.longest = self.longest_startup
         # Flops per step of the horizon and iteration, with the interpreter's overhead.
         self.work = (2.5e5 + size**2 * (self._length * len(channel.lower) + 4 * size)) / self._length
-        # Below this the solver waits on the interpreter, and threads only get in each other's way.
-        self.is_large = len(self.A) >= 16
+        self._stencil = None
+        if not len(channel.equations):
+            inputs = model.G @ channel.value, model.H @ channel.value
+            self._stencil = Stencil.of(model.A, inputs[0], model.C, inputs[1], base, 1.5 * self.work)
+        if self._stencil is not None:
+            self.longest = min(MAX_TAPS, _MAX_FACTOR_ENTRIES // (n * self._stencil.bands))
+        # On a small plant the block smoother waits on the interpreter, and threads get in each other's way.
+        self.startup_threads = n >= 16
+        self.threads = self.startup_threads or self._stencil is not None
 
     @cached_property
     def _initial(self) -> Channel:
@@ -125,13 +135,25 @@ class Program:
         With `memory`, outputs further back than that are ignored: the taps stop there, and the floor is
         one for such filters only.
         """
+        if self._stencil is not None and not initial and memory is None:
+            found, cost = self._solve(row, horizon, tolerance, False, None, self._stencil)
+            if cost - found.floor <= 1.2 * tolerance * cost or horizon > self.longest_startup:
+                return found
+        return self._solve(row, min(horizon, self.longest_startup), tolerance, initial, memory, None)[0]
+
+    def _solve(
+        self,
+        row: int,
+        horizon: int,
+        tolerance: float,
+        initial: bool,
+        memory: int | None,
+        stencil: Stencil | None,
+    ) -> tuple[Solution, float]:
+        """The solution, and its filter's cost over the horizon."""
         p, channel = len(self.model.C), self._channel
-        start = (
-            self._initial
-            if initial
-            else Channel(np.zeros((len(self.A), 0)), np.zeros((0, 0)), *np.zeros((2, 0)))
-        )
-        length = min(self._length, horizon + 1)
+        start = self._initial if initial else Channel.origin(len(self.A))
+        length = min(self._length, horizon + 1) if stencil is None else 1
         steps = -(-(horizon + 1) // length) * length
         watched = np.zeros((steps, len(self._C)), dtype=bool)
         watched[: horizon + 1, p:] = True
@@ -144,9 +166,10 @@ class Program:
             np.concatenate([np.tile(each, steps), once])
             for each, once in ((channel.lower, start.lower), (channel.upper, start.upper))
         )
-        if length not in self._blocks:
-            self._blocks[length] = Blocks(self.A, self.G @ channel.value, self._C, self._H, length)
-        equations = _Equations(Smoother(self._blocks[length], watched), start, gradient.shape)
+        smoother = (
+            Smoother(self._blocks(length), watched) if stencil is None else BandedSmoother(stencil, watched)
+        )
+        equations = _Equations(smoother, start, gradient.shape)
         with np.errstate(all="ignore"):
             w, multipliers = maximise(equations, objective, lower, upper, tolerance, self.negligible[row])
             multipliers = np.zeros(watched.shape) if multipliers is None else multipliers
@@ -156,7 +179,15 @@ class Program:
         if not floor > self.negligible[row]:
             floor, w = 0.0, np.zeros_like(w)
         taps = multipliers[horizon::-1, :p] / self.base.innovation
-        return Solution(floor, equations.split(w)[0][: horizon + 1] @ channel.value.T, taps)
+        inputs = equations.split(w)[0][: horizon + 1] @ channel.value.T
+        return Solution(floor, inputs, taps), float(self.cost(self.chain(row, taps, horizon + 1)[1]).sum())
+
+    def _blocks(self, length: int) -> Blocks:
+        if length not in self._cached_blocks:
+            self._cached_blocks[length] = Blocks(
+                self.A, self.G @ self._channel.value, self._C, self._H, length
+            )
+        return self._cached_blocks[length]
 
     def _repaired(
         self, w: Array, equations: "_Equations", watched: Array, multipliers: Array
@@ -212,7 +243,7 @@ class Program:
 class _Equations:
     """T w = 0 on one flat vector: the inputs of every step, then those that make x(0)."""
 
-    def __init__(self, smoother: Smoother, start: Channel, shape: tuple[int, ...]) -> None:
+    def __init__(self, smoother: Smoother | BandedSmoother, start: Channel, shape: tuple[int, ...]) -> None:
         self._smoother, self.start, self._shape = smoother, start, shape
 
     def split(self, w: Array) -> tuple[Array, Array]:

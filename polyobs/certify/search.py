@@ -17,6 +17,8 @@ _USABLE = 0.97
 _FLOOR_WORK = 2e8
 _COVER_WORK = 2e10
 _MAX_STARTUP_ENTRIES = 2**20
+# An LP this small is solved more exactly than the gap needs, because that costs next to nothing.
+_TRIVIAL_WORK = 2e6
 _STRIDE = 32
 
 
@@ -46,7 +48,7 @@ class Search:
         best = None
         for attempt in range(6):
             horizon = min(horizon, program.longest)
-            found = program.solve(row, horizon, _LP_SHARE * self.gap / 2**attempt, memory=memory)
+            found = program.solve(row, horizon, self._tolerance(horizon) / 2**attempt, memory=memory)
             proof = found if best is None or found.floor > best.proof.floor else best.proof
             taps = found.taps if memory is None else found.taps[: memory + 1]
             lengths, costs = self._cuts(row, taps, 1, len(taps))
@@ -92,7 +94,7 @@ class Search:
             faded = free[-(steps // 4) :].max() <= 0.01 * self.gap * target
             if faded or steps >= self.program.longest:
                 over = np.flatnonzero((forced + free > target) & (free > 0.01 * self.gap * target))
-                return (forced + free)[: min(over[-1] + 1 if len(over) else 1, self.program.longest)]
+                return (forced + free)[: min(over[-1] + 1 if len(over) else 1, self.program.longest_startup)]
             steps *= 2
 
     def peak(
@@ -113,12 +115,16 @@ class Search:
             step = _next_step(np.setdiff1d(over, list(floors)), floors, cover)
             if step is None:
                 break
-            found = program.solve(row, step, _LP_SHARE * self.gap, initial=True, memory=memory)
+            found = program.solve(row, step, self._tolerance(step), initial=True, memory=memory)
             floors[step], floor = found.floor, max(floor, found.floor)
             filters.append(found.taps if memory is None else found.taps[: memory + 1])
             envelope = np.minimum(envelope[: over[-1] + 1], self.curve(row, filters[-1], over[-1] + 1))
             work, entries = work + program.work * (step + 1) + 1e6, entries + filters[-1].size
         return floor, filters
+
+    def _tolerance(self, horizon: int) -> float:
+        share = _LP_SHARE if self.program.work * horizon > _TRIVIAL_WORK else 0.01 * _LP_SHARE
+        return max(share * self.gap, 1e-7)
 
     def _initial_cost(self, t: Array) -> Array:
         low, high = self.program.model.initial.span(t @ self.program.model.start)

@@ -10,6 +10,8 @@ from polyobs.model.scaling import balance
 
 # A mode this near the unit circle counts as on it. Errs towards refusing.
 MARGINAL = 1e-10
+# An output that is this small beside its own terms does not see a mode. Errs towards refusing.
+_CANCELLED = 1e-11
 
 
 def unobservable_basis(A: Array, C: Array) -> Array:
@@ -36,12 +38,14 @@ def hidden_modes(A: Array, C: Array) -> list[tuple[complex, Array]]:
     basis = unobservable_basis(A, C)
     poles, vectors = np.linalg.eig(basis.T @ A @ basis)
     modes = [(complex(pole), np.abs(basis @ v)) for pole, v in zip(poles, vectors.T, strict=True)]
-    if not modes:
-        # Rounding can build up along a long staircase, so look at the eigenvectors too.
-        poles, vectors = np.linalg.eig(A)
-        unseen = (np.abs(C @ vectors) <= 100 * len(A) * EPS * (np.abs(C) @ np.abs(vectors))).all(axis=0)
-        unseen &= (np.abs(C) @ np.abs(vectors)).any(axis=0)
-        modes = [(complex(poles[i]), np.abs(vectors[:, i])) for i in np.flatnonzero(unseen)]
+    # Rounding can build up along a long staircase, so look for eigenvectors that C cancels too.
+    poles, vectors = np.linalg.eig(A)
+    terms = np.abs(C) @ np.abs(vectors)
+    unseen = (np.abs(C @ vectors) <= _CANCELLED * terms).all(axis=0) & terms.any(axis=0)
+    known = [pole for pole, _ in modes]
+    for i in np.flatnonzero(unseen):
+        if not np.isclose(poles[i], known, rtol=1e-4).any():
+            modes.append((complex(poles[i]), np.abs(vectors[:, i])))
     return sorted(modes, key=lambda mode: -abs(mode[0]))
 
 

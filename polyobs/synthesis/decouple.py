@@ -60,7 +60,9 @@ class Decoupled:
 def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled:
     """Split off the unknown inputs, or raise `InfeasibleError` naming what they leave unbounded."""
     full = Model.of(problem, functional, form)
-    x, y, _ = balance(problem.A, problem.C, problem._unknown_input)
+    watched = problem.C if functional is None else np.vstack([problem.C, functional])
+    x, y, _ = balance(problem.A, watched, problem._unknown_input)
+    y = y[: len(problem.C)]
     A, C = problem.A * x / x[:, None], problem.C * x / y[:, None]
     S = _clean(_detectability_subspace(A, C, problem._unknown_input / x[:, None]))
     T, W, friend = _quotient(A, C, S)

@@ -1,6 +1,6 @@
 """The lifted observer: a Kalman predictor, corrected by the filters that are dual to the floors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
 from polyobs.policies.linear import LinearPolicy, Startup
 from polyobs.synthesis.decouple import decouple
+
+# The search for a shorter filter stops within this fraction of the shortest, or at this many flops an iteration.
+_LENGTH_RESOLUTION = 0.03
+_SHORTENING_WORK = 3e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,35 +43,30 @@ def design_lifted(
     reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
     search, found, _ = floors.solved
     steady_floors = floors.steady()
-    own = reduced is not None or search.program.base.drift is not None
-    if own:
+    own_model = reduced is not None or search.program.base.drift is not None
+    if own_model:
         search = Search(_program(search.program.model if reduced is None else reduced.model), search.gap)
         found = solve_rows(search, "filters", progress)
-        # Aim at the true floor where it is near, and otherwise at the best of this model.
-        best = np.array([each.proof.floor for each in found])
-        steady_floors = np.where(steady_floors * (1 + gap) >= best, np.minimum(steady_floors, best), best)
+        steady_floors = np.array(
+            [_aim(floor, each.proof.floor, gap) for floor, each in zip(steady_floors, found, strict=True)]
+        )
+    targets = [search.target(row, floor, gap) for row, floor in enumerate(steady_floors)]
+    short = _shortest_filters(search, found, targets, memory, progress)
     peaks = floors.peaks if objective == "peak" else None
 
-    def one_estimate(row: int) -> _Filter:
-        steady, target = found[row], search.target(row, steady_floors[row], gap)
-        taps = search.shortest(row, steady.taps, target)
-        if memory is not None and len(taps) > memory + 1:
-            steady = search.steady(row, memory)
-            taps = search.shortest(row, steady.taps, target)
+    def with_startup(row: int) -> _Filter:
         if peaks is None:
-            return _Filter(taps, [])
-        floor, filters = peaks[row]
-        if own or (memory is not None and any(len(f) > memory + 1 for f in (*filters, steady.taps))):
-            steady = Steady(steady.proof, taps, steady.cost)
-            reached, filters = search.peak(row, steady, cover=True, memory=memory)
-            floor = floor if floor * (1 + gap) >= reached else reached
-        return _Filter(
-            taps, _schedule(search, row, taps, [steady.taps, *filters], search.target(row, floor, gap))
-        )
+            return _Filter(short[row], [])
+        floor, candidates = peaks[row][0], [found[row].taps, *peaks[row][1]]
+        if own_model or memory is not None:
+            steady = replace(found[row], taps=short[row])
+            reached, candidates = search.peak(row, steady, cover=True, memory=memory)
+            floor = _aim(floor, reached, gap)
+            candidates += [found[row].taps if memory is None else short[row]]
+        target = search.target(row, floor, gap)
+        return _Filter(short[row], _schedule(search, row, short[row], candidates, target))
 
-    filters = for_each(
-        one_estimate, len(found), "shortest filters", progress, threads=search.program.is_large
-    )
+    filters = for_each(with_startup, len(found), "filters", progress, threads=search.program.startup_threads)
     taps = np.zeros((max(len(each.taps) for each in filters), len(filters), len(search.program.model.C)))
     for row, each in enumerate(filters):
         taps[: len(each.taps), row] = each.taps
@@ -76,6 +75,41 @@ def design_lifted(
         search.program.base.gain, taps, startup, offsets=_offsets(search, filters, found, gap)
     )
     return policy if reduced is None else reduced.lift(policy)
+
+
+def _aim(floor: float, reachable: float, gap: float) -> float:
+    """The floor to measure the gap from: the true one, unless this model cannot come near it."""
+    return floor if reachable <= floor * (1 + gap) else reachable
+
+
+def _shortest_filters(
+    search: Search, found: list[Steady], targets: list[float], memory: int | None, progress: ProgressCallback
+) -> list[Array]:
+    """Each estimate's filter, cut as short as its target allows and no longer than `memory`."""
+
+    def cut(row: int) -> Array:
+        taps = search.shortest(row, found[row].taps, targets[row])
+        if memory is None or len(taps) <= memory + 1:
+            return taps
+        return search.shortest(row, search.steady(row, memory).taps, targets[row])
+
+    filters = for_each(cut, len(found), "shortest filters", progress, threads=search.program.startup_threads)
+    # Taps solved for their own length beat a longer filter's that were cut, so bisect where that is cheap.
+    failed, work = -1, 0.0
+    while (longest := max(map(len, filters)) - 1) - failed > max(1, longest * _LENGTH_RESOLUTION):
+        cap = max((failed + longest) // 2, int(longest * (1 - 3 * _LENGTH_RESOLUTION)) - 1)
+        for row in sorted(range(len(filters)), key=lambda row: -len(filters[row])):
+            if len(filters[row]) <= cap + 1:
+                break
+            work += search.program.work * (len(found[row].proof.inputs) + cap)
+            if work > _SHORTENING_WORK:
+                return filters
+            capped = search.steady(row, cap)
+            if capped.cost > targets[row]:
+                failed = cap
+                break
+            filters[row] = search.shortest(row, capped.taps, targets[row])
+    return filters
 
 
 def _program(model: Model) -> Program:
@@ -91,7 +125,7 @@ def _schedule(search: Search, row: int, steady: Array, filters: list[Array], tar
     own = search.overshoot(row, steady, target)
     curves = np.array([search.curve(row, taps, len(own)) for taps in filters])
     # Where the target is out of reach, the best that any filter does takes its place.
-    reachable = np.maximum(target, min(np.minimum(curves.min(axis=0), own).max(), np.inf))
+    reachable = max(target, np.minimum(curves.min(axis=0), own).max())
     parts, step = [], 0
     for first in np.flatnonzero(own > reachable):
         if first >= step:

@@ -145,6 +145,8 @@ def _warn_of_gap(result: Design, memory: int | None) -> None:
             continue
         if memory is not None:
             cause = f"memory = {memory} may be the cause, so allow more"
+        elif kind == "peak" and result.problem._unknown_input.size:
+            cause = "with an unknown input, the start-up filters ignore the initial bound on what it moves"
         elif result._floors.solved[0].program.base.drift is not None:
             cause = (
                 "the floor starts from rest, so it misses a mode on the unit circle that no disturbance moves"

@@ -1,0 +1,125 @@
+"""The Newton step of the floor's LP as one banded Cholesky factorisation, where the model allows it.
+
+If every output has noise of its own and the disturbances act in independent directions, the inputs are a
+linear function of two neighbouring states, and the step is a least-squares problem in the states alone.
+Directions with no disturbance get a very small one. LAPACK then runs over the whole horizon in one call,
+outside the interpreter's lock. This is only a fast path: what it finds is checked like anything else, and
+the block smoother takes over if that fails.
+"""
+
+import ctypes
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import cython_lapack
+
+from polyobs.certify.kalman import Kalman
+from polyobs.geometry.arrays import Array
+
+# The variance of the made-up disturbances, relative to the real ones: about the root of eps, which balances
+# their effect against the digits that they cancel.
+_MADE_UP = 1e-7
+_MAX_CONDITION = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """[d, made-up disturbances, η](k) = rows @ [x(k), x(k + 1)] while the output is 0, in scaled states."""
+
+    rows: Array
+    disturbances: int
+    bands: int
+    entries: Array  # where the Newton matrix is not zero, in LAPACK's band storage of one step
+    squares: Array  # what each row adds to those
+    multipliers: Array  # from the pushes on the rows to the multipliers of the outputs
+
+    @classmethod
+    def of(cls, A: Array, G: Array, C: Array, H: Array, base: Kalman, most_work: float) -> "Stencil | None":
+        """The stencil of x⁺ = A x + G w, y = C x + H w, or None if it has none within `most_work` flops a step."""
+        (p, n), r = C.shape, G.shape[1] - len(C)
+        x, noise = np.sqrt(np.abs(np.diag(base.covariance))), np.diag(H[:, max(r, 0) :])
+        separate = 0 < r <= n and not G[:, r:].any() and np.count_nonzero(H) == np.count_nonzero(noise) == p
+        if not separate or not _has_plain_integers() or (x < 1e-6 * base.size).any():
+            return None
+        E = G[:, :r] / x[:, None]
+        if not E.any(axis=0).all() or np.linalg.cond(E / np.linalg.norm(E, axis=0)) > _MAX_CONDITION:
+            return None
+        inverse = np.linalg.inv(np.hstack([E, scipy.linalg.qr(E)[0][:, r:]]))
+        rows = np.block(
+            [[-inverse @ (A * x / x[:, None]), inverse], [-C * x / noise[:, None], np.zeros((p, n))]]
+        )
+        bands = max(int(np.ptp(np.flatnonzero(row))) for row in rows if row.any()) + 1
+        # x(k + 1) is the second state of step k and the first of step k + 1.
+        both = np.vstack([np.pad(rows[:, n:], ((0, 0), (0, n))), rows])
+        column, below = np.nonzero(np.triu(np.abs(both[:, :n].T) @ np.abs(both)))
+        if n * (4 * bands**2 + 3000) + 2 * len(both) * len(column) > most_work:
+            return None
+        multipliers = np.vstack([inverse @ (base.gain / x[:, None]), np.diag(1 / noise)]) * base.innovation
+        return cls(
+            rows, r, bands, column * bands + below - column, both[:, column] * both[:, below], multipliers
+        )
+
+
+class BandedSmoother:
+    """Solves with T D Tᵀ from x(0) = 0, like `Smoother`. Only the last outputs may be unwatched."""
+
+    def __init__(self, stencil: Stencil, watched: Array) -> None:
+        self._stencil, self._watched = stencil, watched
+        self._n = n = stencil.rows.shape[1] // 2
+        self._stiffness = np.zeros((len(watched) + 1, len(stencil.rows)))
+        self._factor = np.empty((len(watched), n * stencil.bands))
+        self._real = np.r_[: stencil.disturbances, n : len(stencil.rows)]
+
+    def factor(self, weights: Array, start: Array) -> bool:
+        stiffness, n, stencil = self._stiffness, self._n, self._stencil
+        stiffness[:-1, self._real] = 1 / weights
+        stiffness[:-1, n:] *= self._watched
+        if stencil.disturbances < n:
+            stiffness[:-1, stencil.disturbances : n] = np.exp(-np.log(weights.ravel()[::7]).mean()) / _MADE_UP
+        self._factor[:] = 0.0
+        self._factor[:, stencil.entries] = np.hstack([stiffness[:-1], stiffness[1:]]) @ stencil.squares
+        return _lapack("dpbtrf", n * len(weights), stencil.bands - 1, self._factor, stencil.bands) == 0
+
+    def solve(self, w: Array, x: Array) -> tuple[Array, Array, Array]:
+        stencil, n, stiffness = self._stencil, self._n, self._stiffness[:-1]
+        before, after = stencil.rows[:, :n], stencil.rows[:, n:]
+        pushes = np.zeros(stiffness.shape)
+        pushes[:, self._real] = w
+        weighted = pushes * stiffness
+        states = weighted @ after
+        states[:-1] += weighted[1:] @ before
+        _lapack("dpbtrs", states.size, stencil.bands - 1, 1, self._factor, stencil.bands, states, states.size)
+        pushes -= states @ after.T
+        pushes[1:] -= states[:-1] @ before.T
+        pushes *= stiffness
+        return (pushes @ stencil.multipliers) * self._watched, pushes[:, self._real], x
+
+
+def _lapack(name: str, *arguments: int | Array) -> int:
+    """Call a routine on the lower triangle, in place, and return its status."""
+    status = ctypes.c_int(0)
+    pointers = [ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a.ctypes.data for a in arguments]
+    _routine(name, len(arguments) + 2)(b"L", *pointers, ctypes.byref(status))
+    return status.value
+
+
+def _has_plain_integers() -> bool:
+    return _signature("dpbtrf").startswith(b"void (char *, int *, int *")
+
+
+def _signature(name: str) -> bytes:
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    return get_name(cython_lapack.__pyx_capi__[name])
+
+
+@cache
+def _routine(name: str, arguments: int) -> Callable[..., None]:
+    """A routine of SciPy's Cython LAPACK. Unlike `scipy.linalg.lapack`, calling it lets other threads run."""
+    prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        cython_lapack.__pyx_capi__[name], _signature(name)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
