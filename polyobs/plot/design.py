@@ -53,31 +53,34 @@ def _pairs(count: int) -> list[list[int]]:
     return [[i, i + 1] for i in range(0, min(count - 1, 6), 2)]
 
 
-def _sets(d: Design) -> list[tuple[Bound, Array, dict[str, Any]]]:
-    """Each set, the rows that map it to the estimates, and its style."""
-    axes = np.eye(len(d.names))
-    initial = (d.problem._bounds[2], axes if d.functional is None else d.functional, _INITIAL)
-    return [(Bound.of(d.error_set), axes, _ERROR_SET), initial]
+def _outlines(d: Design, pair: list[int]) -> tuple[Array, Array]:
+    """The error set and the initial error, on a pair of estimates."""
+    axes = np.eye(len(d.names))[pair]
+    initial = _outline(d.problem._bounds[2], axes if d.functional is None else d.functional[pair])
+    # An estimate that centres a lopsided error does so from step 0.
+    offsets = getattr(d.policy, "offsets", None)
+    if offsets is not None and d.form == "predictor":
+        initial = initial - offsets[0, pair]
+    return _outline(Bound.of(d.error_set), axes), initial
 
 
 def _draw_intervals(ax: Any, d: Design) -> None:
-    for (bound, rows, look), height in zip(_sets(d), (0.5, 0.25), strict=True):
-        low, high = bound.span(rows)
-        ax.barh(0, high - low, height, low, **look)
+    for ends, height, look in zip(_outlines(d, [0, 0]), (0.5, 0.25), (_ERROR_SET, _INITIAL), strict=True):
+        ax.barh(0, np.ptp(ends), height, ends.min(), **look)
     ax.use_sticky_edges = False
     ax.set(yticks=[], ylim=(-1, 1))
     ax.set_xlabel(f"error in {shown(d.names[0])}", **VERBATIM)
 
 
 def _draw_sets(ax: Any, d: Design, pair: list[int]) -> None:
-    region, initial = (_outline(bound, rows[pair]) for bound, rows, _ in _sets(d))
+    region, initial = _outlines(d, pair)
     ax.fill(*region.T, **_ERROR_SET)
     ax.fill(*initial.T, **_INITIAL)
     # Its edge again, which the initial set may touch.
     ax.fill(*region.T, fill=False, edgecolor=BLUE, linewidth=1.8)
     rate = d._certificate.rate
     if rate is not None and rate < 0.98:
-        ax.fill(*(rate * region).T, fill=False, edgecolor=BLUE, linestyle="--", label="set after step 0")
+        ax.fill(*(rate * region).T, fill=False, edgecolor=BLUE, linestyle="--", label="from step 1 on")
     ax.plot(0, 0, "+", color=GREY)
     ax.set_xlabel(f"error in {shown(d.names[pair[0]])}", **VERBATIM)
     ax.set_ylabel(f"error in {shown(d.names[pair[1]], 18)}", **VERBATIM)
@@ -102,12 +105,18 @@ def _bounds_until_settled(d: Design) -> Array:
 
 
 def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float) -> None:
-    steps, _, high = style.thinned(np.arange(len(bound), dtype=float), bound, bound)
+    # Early steps get a point each; later ones share a point, at their largest bound.
+    steps = np.unique(np.geomspace(1, len(bound), 2000).round().astype(int)) - 1
+    high = np.maximum.reduceat(bound, steps)
     marker = "o" if len(bound) <= 40 else ""
     ax.plot(steps, high, color=BLUE, linewidth=1.8, marker=marker, markersize=3, label="guaranteed bound")
     ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.6, zorder=3, label="floor for the peak")
     ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label="floor in the limit")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    if len(bound) > 300:
+        ax.set_xscale("symlog", linthresh=10)
+        ax.set_xlim(-0.5, len(bound))
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=True)
     if bound.max() > 30 * bound[-1] and bound[-1] > NEGLIGIBLE * bound.max() and bound.min() > 0:
         ax.set_yscale("log")
     else:

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from matplotlib import rc_context
 
-from polyobs import InputError, LimitError, Problem, analyze, monte_carlo
+from polyobs import InputError, LimitError, Problem, analyze, design, monte_carlo
 from polyobs.certify.design import Design
 from polyobs.plot import plot_comparison, plot_design, plot_estimates, plot_monte_carlo, save_figure
 from polyobs.simulation.comparison import compare_online
-from tests.simulation.cases import ROTATION, UNIT, made, paper
+from tests.simulation.cases import ROTATION, UNIT, lopsided, made, paper
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,6 +52,19 @@ def test_any_size_and_errors_that_are_zero(n, panels, tmp_path, monkeypatch):
     assert any("12 of 40" in text for text in texts(figure, tmp_path)) == (n == 40)
     plot_comparison({"lifted": d}).draw_without_rendering()
     assert len(plot_monte_carlo(monte_carlo(d, runs=1, steps=1)).axes) == min(n, 12)
+
+
+def test_a_lopsided_initial_error_is_drawn_inside_the_error_set():
+    d = design(lopsided(), functional=[[1, 1, 0]])
+    outer, inner = (bars[0].get_bbox() for bars in plot_design(d).axes[0].containers)
+    assert inner.width == pytest.approx(4) and outer.x0 <= inner.x0 and inner.x1 <= outer.x1
+
+
+def test_a_slow_bound_keeps_its_first_steps():
+    d = analyze(Problem([[0.999]], [[1]], disturbance=1e-3, noise=1, initial_error=5), [[0]])
+    line = drawn(plot_design(d).axes[1], "guaranteed bound")[0]
+    assert line.get_ydata() == pytest.approx(1 + 4 * 0.999 ** line.get_xdata())
+    assert line.get_xdata()[:50].tolist() == list(range(50)) and line.get_xdata()[-1] > 5000
 
 
 def test_names_stay_text(tmp_path):
