@@ -116,19 +116,21 @@ def pruned(body: Body, tolerance: float, *, mirrored: bool = False) -> Body:
         kept = np.vstack([polar.vertices, body.facets[chosen], *([-body.facets[chosen]] if mirrored else [])])
 
 
-def upper_planes(cloud: Array, heights: Array) -> Array:
-    """Rows (slope, offset) whose least is the concave envelope of `heights` over a round cloud.
-
-    Each offset is measured on the points, so every plane is above all of them whatever Qhull did.
-    """
+def upper_slopes(cloud: Array, heights: Array) -> Array:
+    """The slopes of the pieces of the concave envelope of `heights` over a round cloud, and the slope 0."""
     low, span = heights.min(), np.ptp(heights)
-    slopes = np.zeros((1, cloud.shape[1]))
-    if span > 0 and cloud.size:
-        # A point far below hides the lower hull, and gives a flat cloud some volume.
-        lifted = np.vstack([np.column_stack([cloud, (heights - low) / span]), [*slopes[0], -4.0]])
-        normals = _qhull(lifted).equations[:, :-1]
-        normals = _distinct(normals[normals[:, -1] > 1 / _STEEPEST])
-        slopes = np.vstack([slopes, -span * normals[:, :-1] / normals[:, -1:]])
+    level = np.zeros((1, cloud.shape[1]))
+    if not span or not cloud.size:
+        return level
+    # A point far below hides the lower hull, and gives a flat cloud some volume.
+    lifted = np.vstack([np.column_stack([cloud, (heights - low) / span]), [*level[0], -4.0]])
+    normals = _qhull(lifted).equations[:, :-1]
+    normals = _distinct(normals[normals[:, -1] > 1 / _STEEPEST])
+    return np.vstack([level, -span * normals[:, :-1] / normals[:, -1:]])
+
+
+def upper_planes(cloud: Array, heights: Array, slopes: Array) -> Array:
+    """Rows (slope, offset) of the lowest planes with these slopes that are above all the points."""
     offsets = highest(np.column_stack([-slopes, np.ones(len(slopes))]), np.column_stack([cloud, heights]))
     return np.column_stack([slopes, offsets])
 

@@ -116,7 +116,7 @@ def nothing(dim: int) -> Box:
 
 def shape_of(H: Halfspaces, grain: Array | None = None) -> Shape:
     """The set of these rows: a Box if each bounds one coordinate at most."""
-    if any((np.count_nonzero(rows, axis=1) > 1).any() for rows in (H.A, H.Ae)):
+    if any(np.count_nonzero(rows) > len(rows) or ((rows != 0).sum(axis=1) > 1).any() for rows in (H.A, H.Ae)):
         return Intersection(H, grain)
     A, b = H.inequalities()
     rows, axes = np.nonzero(A)

@@ -5,13 +5,12 @@ what its lines are.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.elimination import column_scales, echelon
+from polyobs.geometry.elimination import FEWER_DIGITS, cancels, column_scales, echelon
 from polyobs.geometry.exact import exact_maximum
 from polyobs.geometry.forms import Halfspaces
 from polyobs.geometry.lp import solve_lp
@@ -19,24 +18,29 @@ from polyobs.geometry.rounding import RESOLUTION, ROUNDING, flushed, power_of_tw
 
 _NEWTON_STEPS = 60
 
-# Rows whose part in a proof of flatness is smaller than this wait for a proof of their own.
-_CLEAR_SHARE = 1e-2
+# Besides Newton's full step, these parts of the way to the boundary are tried.
+_STRIDES = np.array([0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9])
+
+# A row grazes a plane if it is this much nearer to parallel with it than other rows are.
+_GRAZING = 1e-4
+
+# Such a row may be broken by this many times its rounding, which errs outward.
+_LEEWAY = 4
 
 
 @dataclass(frozen=True)
 class Chart:
     """The set {origin + basis y : A y ≤ b} + span(lines), with A `centre` < b.
 
-    A holds the given inequalities `rows`; Ae x = be are independent rows that give the affine hull.
+    `binding` is the same set in x: independent equalities for its affine hull, and the inequalities that
+    vary on it.
     If `frame` is not None, the set of y is bounded and y = centre + frame z makes it round.
     """
 
     origin: Array
     basis: Array
     lines: Array
-    Ae: Array
-    be: Array
-    rows: Any
+    binding: Halfspaces
     A: Array
     b: Array
     centre: Array
@@ -44,88 +48,114 @@ class Chart:
 
     def points(self, y: Array) -> Array:
         """The points with these coordinates."""
+        if len(self.centre) == len(self.origin):
+            return y
         terms = np.abs(self.origin) + np.abs(y) @ np.abs(self.basis.T)
         return flushed(self.origin + y @ self.basis.T, terms, 2 * EPS)
 
 
 def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
     """The chart of a set, or None if it is empty. `grain` is how uncertain each coordinate is."""
-    m, n = H.A.shape
-    if not len(H.Ae) and (H.b > np.abs(H.A) @ grain).all() and H.A.any(axis=1).all():
-        centre, frame = _centred(H.A, H.b, np.zeros(n))
+    n = H.A.shape[1]
+    if not len(H.Ae) and (start := _guess(H.A, H.b, grain)) is not None:
+        centre, frame = _centred(H.A, H.b, start)
         if frame is not None:
-            return Chart(np.zeros(n), np.eye(n), H.Ae, H.Ae, H.be, np.arange(m), H.A, H.b, centre, frame)
-    rank = echelon(np.vstack([H.A, H.Ae]))
-    axes = np.eye(n)[:, sorted(rank.pivots)]
-    Ae, be = H.Ae, H.be
+            return Chart(np.zeros(n), np.eye(n), H.Ae, H, H.A, H.b, centre, frame)
+    G, h = H.inequalities()
+    rank, scales = echelon(G[: len(H.A) + len(H.Ae)]), column_scales(G)
+    axes, x = np.eye(n)[:, sorted(rank.pivots)], np.zeros(n)
+    equalities = [len(H.A) + i for i in sorted(echelon(H.Ae, tolerance=FEWER_DIGITS).rows)]
     while True:
-        plane = echelon(Ae @ axes, be)
+        plane = echelon(G[equalities] @ axes, h[equalities])
         origin, basis = axes @ plane.point, axes @ plane.kernel
-        A = product(H.A, basis)
-        rows = np.flatnonzero(A.any(axis=1))
-        A, b = A[rows], slack(H.A[rows], H.b[rows], origin)
-        noise = _Noise(np.abs(H.A[rows]), grain + ROUNDING * np.abs(origin), np.abs(basis))
+        rows = np.setdiff1d(np.flatnonzero(~cancels(G, basis, scales)), equalities)
+        noise = _Noise(G[rows], basis, scales, grain + ROUNDING * np.maximum(np.abs(origin), np.abs(x)))
+        A, bounds = product(G[rows], basis), h[rows] + noise.allowance()
+        b = slack(G[rows], bounds, origin)
         y, tight = _inner_point(A, b, noise)
         if y is None:
             return None
-        if not len(tight):
+        x = origin + basis @ y
+        if tight is None:
             break
-        Ae, be = np.vstack([Ae, H.A[rows[tight]]]), np.concatenate([be, H.b[rows[tight]]])
-    if not _other_rows_hold(H, rows, origin + basis @ y, noise.of_point(y)):
+        equalities.append(rows[tight])
+    # The other rows are constant on the affine hull, so one point tests them.
+    if np.delete(slack(G, h, x) < -_LEEWAY * (np.abs(G) @ noise.of_point(y)), rows).any():
         return None
-    kept = sorted(plane.rows)
-    return Chart(origin, basis, rank.kernel.T, Ae[kept], be[kept], rows, A, b, *_centred(A, b, y))
+    kept = [equalities[i] for i in sorted(plane.rows)]
+    binding = Halfspaces(G[rows], bounds, G[kept], h[kept])
+    return Chart(origin, basis, rank.kernel.T, binding, A, b, *_centred(A, b, y))
+
+
+def _guess(A: Array, b: Array, grain: Array) -> Array | None:
+    """An inner point that costs no linear program: the origin, or the one most equally far from all rows."""
+    sizes = np.abs(A)
+    lengths = sizes.max(axis=1)
+    if len(A) <= A.shape[1] or not lengths.all():
+        return None
+    if (b > sizes @ grain).all():
+        return np.zeros(len(grain))
+    lengths *= np.linalg.norm(A / lengths[:, None], axis=1)
+    x = np.linalg.lstsq(np.column_stack([A / lengths[:, None], np.ones(len(A))]), b / lengths, rcond=None)[0][
+        :-1
+    ]
+    return x if (b - A @ x > sizes @ (grain + ROUNDING * np.abs(x))).all() else None
 
 
 @dataclass(frozen=True)
 class _Noise:
-    """How much of each slack is rounding, at the point with coordinates y."""
+    """What is only rounding, among the given rows A on the plane with this basis."""
 
-    row_sizes: Array
+    A: Array
+    basis: Array
+    scales: Array
     grain: Array
-    basis_sizes: Array
 
     def of_point(self, y: Array) -> Array:
-        return self.grain + ROUNDING * (self.basis_sizes @ np.abs(y))
+        return self.grain + ROUNDING * (np.abs(self.basis) @ np.abs(y))
 
-    def __call__(self, y: Array) -> Array:
-        return self.row_sizes @ self.of_point(y)
+    def of_slacks(self, y: Array) -> Array:
+        return np.abs(self.A) @ self.of_point(y)
+
+    def allowance(self) -> Array:
+        """Room for the rows that all but lie in the plane: where they cross it, rounding alone decides."""
+        terms = np.abs(self.A) @ np.abs(self.basis)
+        tilts = np.divide(np.abs(self.A @ self.basis), terms, out=np.zeros(terms.shape), where=terms > 0)
+        tilts = tilts.max(axis=1, initial=0.0)
+        return (tilts <= _GRAZING * tilts.max(initial=0.0)) * _LEEWAY * (np.abs(self.A) @ self.grain)
+
+    def is_constant(self, weights: Array) -> bool:
+        """Whether this combination of the rows vanishes on the plane."""
+        used = weights > 0
+        terms = (weights[used, None] * self.A[used]).reshape(1, -1)
+        return bool(cancels(terms, np.tile(self.basis, (used.sum(), 1)), np.tile(self.scales, used.sum()))[0])
 
 
-def _other_rows_hold(H: Halfspaces, varying: Any, x: Array, noise: Array) -> bool:
-    """The rows that are constant on the affine hull need testing at one point only."""
-    A, b = H.inequalities()
-    holds = slack(A, b, x) >= -4 * (np.abs(A) @ noise)
-    holds[varying] = True
-    return bool(holds.all())
-
-
-def _inner_point(A: Array, b: Array, noise: _Noise) -> tuple[Array | None, list[int]]:
-    """A point strictly inside; or a point and rows that are tight on the whole set; or None if it is empty.
+def _inner_point(A: Array, b: Array, noise: _Noise) -> tuple[Array | None, int | None]:
+    """A point strictly inside; or a point and a row that is tight on the whole set; or None if it is empty.
 
     The deepest point is sought by HiGHS, again with the origin moved to its answer, and then exactly.
     Multipliers λ ≥ 0 with λ A = 0 prove that the slacks, weighted by λ, sum to λ·b at every point.
     """
     y = np.zeros(A.shape[1])
-    if (b > noise(y)).all():
-        return y, []
+    if (b > noise.of_slacks(y)).all():
+        return y, None
     for exactly in (False, False, True):
         step, duals = _deepest(A, slack(A, b, y), exactly)
         y = y + step
-        slacks, floor = slack(A, b, y), noise(y)
+        slacks, floor = slack(A, b, y), noise.of_slacks(y)
         if (slacks > floor).all():
-            return y, []
-        if duals.any() and (exactly or not product(duals, A, ROUNDING).any()):
-            # The step is only as accurate as its own size, unless it is exact.
+            return y, None
+        if duals.any() and (exactly or noise.is_constant(duals)):
             gap, doubt = duals @ slacks, duals @ (floor + ROUNDING * np.abs(slacks))
             if gap < -doubt:
-                return None, []
+                return None, None
             if gap <= doubt or (exactly and slacks.min() <= 0):
-                shares = duals * (np.abs(A) @ column_scales(A))
-                return y, np.flatnonzero(shares >= _CLEAR_SHARE * shares.max()).tolist()
+                shares = duals * (np.abs(noise.A) @ noise.scales)
+                return y, int(shares.argmax())
     if slacks.min() <= 0:
         raise NumericalError("rounding hides whether a set is empty: move it nearer to the origin")
-    return y, []
+    return y, None
 
 
 def _deepest(A: Array, b: Array, exactly: bool) -> tuple[Array, Array]:
@@ -171,7 +201,7 @@ def _centred(A: Array, b: Array, start: Array) -> tuple[Array, Array | None]:
         if (slacks <= ROUNDING * (sizes @ np.abs(y))).any():
             break
         rows = A / slacks[:, None]
-        scales = 1 / power_of_two(np.abs(rows).max(axis=0))
+        scales = 1 / power_of_two(1 / slacks @ sizes)
         left, values, right = np.linalg.svd(rows * scales, full_matrices=False)
         if values[-1] <= ROUNDING * values[0]:
             break
@@ -182,8 +212,6 @@ def _centred(A: Array, b: Array, start: Array) -> tuple[Array, Array | None]:
         rates = rows @ step
         if (rates <= RESOLUTION * (np.abs(rows) @ np.abs(step))).all():
             break
-        lengths = np.array([0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9]) / rates.max()
-        lengths = np.append(lengths, min(1 / (1 + np.linalg.norm(gradient)), lengths[-1]))
-        lengths = np.append(lengths, min(1.0, lengths[-2]))
+        lengths = np.append(_STRIDES / rates.max(), min(1.0, _STRIDES[-1] / rates.max()))
         y = y + step * lengths[np.log1p(-np.outer(lengths, rates)).sum(axis=1).argmax()]
     return start, None

@@ -7,22 +7,31 @@ import numpy as np
 
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.elimination import column_scales
-from polyobs.geometry.exact import Ray, dot, exact_rays, integer_rows
+from polyobs.geometry.exact import Ray, dot, exact_rays, integer_rows, rounded
 from polyobs.geometry.forms import most_faces
-from polyobs.geometry.rounding import unit_rows
+from polyobs.geometry.rounding import RESOLUTION, ROUNDING, product, unit_rows
 
 # cdd cannot be interrupted, so it gets only cones that cannot have more rays than this.
 _CDD_RAYS = 2000
 
 
 def extreme_rays(M: Array) -> list[Ray]:
-    """The extreme rays of the pointed cone M y ≤ 0, exactly. No row of M is zero."""
+    """The extreme rays of the pointed cone M y ≤ 0, exact but for specks. No row of M is zero."""
     count, dim = M.shape
-    if dim > 2 and most_faces(count, dim - 1) <= _CDD_RAYS:
-        rays = _proved(M, _cdd_incidence(M))
-        if rays:
-            return rays
-    return exact_rays(M)
+    is_small = dim > 2 and most_faces(count, dim - 1) <= _CDD_RAYS
+    return _without_specks(M, (is_small and _proved(M, _cdd_incidence(M))) or exact_rays(M))
+
+
+def _without_specks(M: Array, rays: list[Ray]) -> list[Ray]:
+    """Zero the entries that only the rounding of M put there, if the ray then stays on all its rows."""
+    floats = np.reshape([rounded(ray) for ray in rays], (-1, M.shape[1]))
+    sizes = np.abs(floats) / column_scales(M)
+    specks = (sizes > 0) & (sizes <= RESOLUTION * sizes.max(axis=1, keepdims=True))
+    for i in np.flatnonzero(specks.any(axis=1)):
+        before, after = product(M, floats[i], ROUNDING), product(M, floats[i] * ~specks[i], ROUNDING)
+        if (after <= 0).all() and not after[before == 0].any():
+            rays[i] = tuple(0 if speck else entry for entry, speck in zip(rays[i], specks[i], strict=True))
+    return rays
 
 
 def _cdd_incidence(M: Array) -> list[list[int]]:

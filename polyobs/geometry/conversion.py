@@ -7,12 +7,12 @@ import numpy as np
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.chart import Chart, find_chart
 from polyobs.geometry.cones import extreme_rays
-from polyobs.geometry.elimination import echelon, spread
+from polyobs.geometry.elimination import column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.incidence import essential
-from polyobs.geometry.qhull import Hull, checked_hull
-from polyobs.geometry.rounding import ROUNDING, flushed, highest, product, slack, unit_rows
+from polyobs.geometry.qhull import CLEARANCE, Hull, checked_hull
+from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
 
 # Up to this many vertices are corrected in their last digits, so that 1 comes out as 1.
 _POLISHED = 256
@@ -20,27 +20,34 @@ _POLISHED = 256
 # Past this dimension even a simple set with twice as many rows has more than MAX_FACES vertices.
 _HIGH_DIM = 18
 
+_ALL: Any = slice(None)
 
-def from_halfspaces(H: Halfspaces, chart: Chart, grain: Array) -> Description:
+
+def from_halfspaces(chart: Chart, grain: Array) -> Description:
     """Both minimal descriptions of a set of inequalities, which is not empty."""
-    y, directions, outliers, thickness = _enumerate(chart)
+    y, directions, outliers, hull = _enumerate(chart)
     points = chart.points(y)
     rays = unit_rows(product(directions, chart.basis.T))
-    A, b = H.A[chart.rows], H.b[chart.rows]
-    facets, vertices, edges = essential(A, b, points, rays, len(chart.centre), grain, thickness)
+    A, b = chart.binding.A, chart.binding.b
+    if chart.frame is None:
+        points, rays = _with_far_points_as_rays(A, points, rays)
+    if hull is not None and _is_clear(hull, A, b, points, grain):
+        facets, vertices, edges = np.bincount(hull.simplices.ravel(), minlength=len(A)) > 0, _ALL, _ALL
+    else:
+        facets, vertices, edges = essential(A, b, points, rays, len(chart.centre), grain, _thickness(hull))
     return Description(
-        Halfspaces(A[facets], b[facets], chart.Ae, chart.be),
+        chart.binding.keeping(facets),
         Generators(points[vertices], rays[edges], chart.lines),
         Generators(np.vstack([points, chart.points(outliers)]), rays, chart.lines),
     )
 
 
-def _enumerate(chart: Chart) -> tuple[Array, Array, Array, float]:
-    """Vertices, rays, further points that make up for thick facets, and that thickness, in the chart."""
+def _enumerate(chart: Chart) -> tuple[Array, Array, Array, Hull | None]:
+    """Vertices, rays, further points that make up for thick facets, and Qhull's answer, in the chart."""
     A, b, centre, frame = chart.A, chart.b, chart.centre, chart.frame
     none = np.zeros((0, len(centre)))
     if not len(centre):
-        return centre[None], none, none, 0.0
+        return centre[None], none, none, None
     _refuse_hopeless(*A.shape)
     if frame is not None:
         # The vertices are the facets of the polar set, whose points are the rows over their slacks.
@@ -53,13 +60,22 @@ def _enumerate(chart: Chart) -> tuple[Array, Array, Array, float]:
                 y = _polished(y, chart, frame, polar, slacks, hull)
             thick = hull.thickness > 4 * EPS
             outliers = centre + (z[thick] / (1 - hull.thickness[thick, None])) @ frame.T
-            return y, none, outliers, hull.thickness.max()
+            return y, none, outliers, hull
     cone = extreme_rays(np.block([[-b[:, None], A], [-1.0, np.zeros(len(centre))]]))
     y = np.reshape([[entry / ray[0] for entry in ray[1:]] for ray in cone if ray[0]], (-1, len(centre)))
     rays = np.reshape([rounded(ray[1:]) for ray in cone if not ray[0]], (-1, len(centre)))
-    # Rows that are parallel but for rounding meet far away: such a vertex stands for a ray.
-    far = np.array([frame is None and (product(A, point - centre, ROUNDING) <= 0).all() for point in y])
-    return y[~far], np.vstack([rays, y[far] - centre]), none, 0.0
+    return y, rays, none, None
+
+
+def _with_far_points_as_rays(A: Array, points: Array, rays: Array) -> tuple[Array, Array]:
+    """Rows that are parallel but for rounding meet far away: such a vertex stands for a ray."""
+    scales = column_scales(A)
+    outward = unit_rows(A * scales).sum(axis=0) / scales  # it falls along every ray
+    steps = points - points[(points @ outward).argmax()]
+    far = steps.any(axis=1)
+    for part in blocks(len(steps), len(A)):
+        far[part] &= (product(steps[part], A.T, 4 * ROUNDING) <= 0).all(axis=1)
+    return points[~far], np.vstack([rays, unit_rows(steps[far])])
 
 
 def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array, hull: Hull) -> Array:
@@ -71,6 +87,19 @@ def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array,
     steps = np.zeros(y.shape)
     steps[sound] = np.linalg.solve(polar[rows[sound]], residuals[sound, :, None])[:, :, 0]
     return flushed(y + steps @ frame.T, np.abs(steps) @ np.abs(frame.T), 1e-9)
+
+
+def _is_clear(hull: Hull, A: Array, b: Array, points: Array, grain: Array) -> bool:
+    """Whether Qhull's facets and vertices stand too far apart for rounding to have split any."""
+    if not hull.is_clear:
+        return False
+    columns = np.ascontiguousarray(points.T)
+    noise = np.abs(A) @ (grain + ROUNDING * np.abs(columns).max(axis=1))
+    return bool((10 * noise <= CLEARANCE * (b - A @ columns.mean(axis=1))).all())
+
+
+def _thickness(hull: Hull | None) -> float:
+    return 0.0 if hull is None else hull.thickness.max()
 
 
 def _refuse_hopeless(count: int, dim: int) -> None:
@@ -93,7 +122,7 @@ class Outline:
                 Halfspaces(V.rays, np.zeros(len(V.rays)), V.lines, np.zeros(len(V.lines))), 0 * grain
             )
             assert polar is not None
-            self.lines, self.rays = polar.Ae, V.rays[polar.rows]
+            self.lines, self.rays = polar.binding.Ae, polar.binding.A
             self.quotient = echelon(self.lines).kernel
             cone = echelon(product(self.rays, self.quotient))
             self.axes, across = cone.pivots, product(self.quotient, cone.kernel)
@@ -106,11 +135,14 @@ class Outline:
 
 def from_generators(V: Generators, outline: Outline, grain: Array) -> Description:
     """Both minimal descriptions of a set of generators, which has a point."""
-    A, candidates, thickness = _normals(V.vertices, outline)
+    A, candidates, hull = _normals(V.vertices, outline)
     points, rays = V.vertices[candidates], unit_rows(outline.rays)
     A, Ae = unit_rows(A) + 0.0, unit_rows(outline.normals) + 0.0
     b, be = highest(A, points), (highest(Ae, points) - highest(-Ae, points)) / 2
-    facets, vertices, edges = essential(A, b, points, rays, len(outline.axes), grain, thickness)
+    if hull is not None and _is_clear(hull, A, b, points, grain):
+        facets, vertices, edges = _ALL, _ALL, _ALL
+    else:
+        facets, vertices, edges = essential(A, b, points, rays, len(outline.axes), grain, _thickness(hull))
     return Description(
         Halfspaces(A[facets], b[facets], Ae, flushed(be, np.abs(Ae) @ outline.noise, 0.125)),
         Generators(points[vertices], rays[edges], outline.lines),
@@ -118,24 +150,24 @@ def from_generators(V: Generators, outline: Outline, grain: Array) -> Descriptio
     )
 
 
-def _normals(points: Array, outline: Outline) -> tuple[Array, Any, float]:
-    """The normals of the facets, the points that may be vertices, and the facets' thickness."""
+def _normals(points: Array, outline: Outline) -> tuple[Array, Any, Hull | None]:
+    """The normals of the facets, the points that may be vertices, and Qhull's answer if it was used."""
     dim, cloud = len(outline.axes), outline.cloud
     if dim == 0:
-        return points[:0], [0], 0.0
+        return points[:0], [0], None
     reduced = points @ outline.quotient
     if not len(outline.rays):
         z = (reduced - cloud.centre) @ cloud.frame
         frame = outline.quotient @ cloud.frame
         if dim == 1:
-            return np.vstack([frame.T, -frame.T]), sorted([z.argmin(), z.argmax()]), 0.0
+            return np.vstack([frame.T, -frame.T]), sorted([z.argmin(), z.argmax()]), None
         _refuse_hopeless(len(z), dim)
         if hull := checked_hull(z):
             A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
-            return A, np.unique(hull.simplices), hull.thickness.max()
+            return A, np.unique(hull.simplices), hull
     rays = product(outline.rays, outline.quotient)[:, outline.axes]
     reduced, first = np.unique(reduced[:, outline.axes], axis=0, return_index=True)
     _refuse_hopeless(len(reduced) + len(rays), dim)
     cone = extreme_rays(np.block([[np.ones((len(reduced), 1)), reduced], [np.zeros((len(rays), 1)), rays]]))
     normals = np.reshape([rounded(ray[1:]) for ray in cone if any(ray[1:])], (-1, dim))
-    return product(normals, outline.quotient[:, outline.axes].T), np.sort(first), 0.0
+    return product(normals, outline.quotient[:, outline.axes].T), np.sort(first), None

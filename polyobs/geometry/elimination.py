@@ -1,11 +1,15 @@
 """Gaussian elimination whose decisions on rank do not depend on the units of rows or columns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.rounding import flushed, power_of_two
+from polyobs.geometry.rounding import RESOLUTION, ROUNDING, flushed, power_of_two, product, unit_rows
+
+# Terms that leave more than this part of themselves have not cancelled, however small they are.
+FEWER_DIGITS = 1e-9
 
 
 def column_scales(M: Array) -> Array:
@@ -41,14 +45,16 @@ class Echelon:
     kernel: Array
 
 
-def echelon(M: Array, rhs: Array | None = None) -> Echelon:
-    """Gauss–Jordan with complete pivoting. An entry whose terms cancel to RESOLUTION counts as zero."""
+def echelon(
+    M: Array, rhs: Array | None = None, *, balance: bool = True, tolerance: float = RESOLUTION
+) -> Echelon:
+    """Gauss–Jordan with complete pivoting. An entry whose terms cancel to `tolerance` counts as zero."""
     m, n = M.shape
-    scales = column_scales(M)
+    scales = column_scales(M) if balance else np.ones(n)
     table = np.column_stack([M * scales, np.zeros(m) if rhs is None else rhs])
     table /= power_of_two(np.abs(table[:, :n]).max(axis=1, initial=0.0))[:, None]
     terms, waiting = np.abs(table), np.ones((m, 1))
-    tolerances = np.append(np.ones(n), 0.01)  # a small difference of large offsets is real
+    tolerances = np.append(np.full(n, tolerance), 2 * EPS)  # a small difference of large offsets is real
     rows: list[int] = []
     pivots: list[int] = []
     while (sizes := np.abs(table[:, :n]) * waiting).any():
@@ -59,7 +65,7 @@ def echelon(M: Array, rhs: Array | None = None) -> Echelon:
         others = others[others != i]
         factors = table[others, j]
         terms[others] = np.maximum(terms[others], np.outer(np.abs(factors), terms[i]))
-        table[others] = flushed(table[others] - np.outer(factors, table[i]), terms[others] * tolerances)
+        table[others] = flushed(table[others] - np.outer(factors, table[i]), terms[others] * tolerances, 1.0)
         waiting[i] = 0
         rows.append(i)
         pivots.append(j)
@@ -87,7 +93,8 @@ def spread(points: Array, noise: Array, *, most: int | None = None) -> Spread:
     """Eliminate up to `most` columns, until what is left is below `noise`, each coordinate's uncertainty."""
     n = points.shape[1]
     table, transform = np.ascontiguousarray((points - points[0]).T), np.eye(n)
-    axes, corners, waiting = [], [0], list(range(n))
+    axes: list[int] = []
+    corners, waiting = [0], list(range(n))
     while waiting and len(axes) != most:
         sizes, floors = np.abs(table[waiting]).max(axis=1), np.abs(transform[waiting]) @ noise
         clarity = np.divide(sizes, floors, out=np.zeros(len(sizes)), where=floors > 0)
@@ -107,11 +114,26 @@ def spread(points: Array, noise: Array, *, most: int | None = None) -> Spread:
 
 
 def orthonormal(rows: Array) -> Array:
-    """Independent rows, made orthonormal. Unlike a QR factorisation, this keeps small entries accurate."""
-    result = np.zeros(rows.shape)
+    """An orthonormal basis of the span of independent rows. Unlike QR, this keeps small entries accurate."""
+    rows = unit_rows(rows)
+    if np.abs(rows @ rows.T - np.eye(len(rows))).max(initial=0.0) <= ROUNDING:
+        return rows
+    form = echelon(rows, balance=False)
+    rows = np.eye(rows.shape[1])[form.pivots]
+    rows[:, ~rows.any(axis=0)] = 0.0 - form.kernel[form.pivots]
     for i, row in enumerate(rows):
-        for _ in range(2):
-            row = row - (result[:i] @ row) @ result[:i]
-            row = row / np.abs(row).max()
-        result[i] = row / np.linalg.norm(row)
-    return result
+        weights = product(rows[:i], row, EPS)
+        row = flushed(row - weights @ rows[:i], np.abs(weights) @ np.abs(rows[:i]), ROUNDING)
+        rows[i] = row / np.linalg.norm(row)
+    return rows
+
+
+def cancels(X: Array, Y: Array, scales: Array) -> Any:
+    """Which rows of X @ Y are zero but for rounding. `scales` balance the columns of X.
+
+    A rotation leaves its rounding on all entries of a row alike, so a small entry may cancel to fewer
+    digits, as long as what is left is negligible beside the row's largest.
+    """
+    left, terms = np.abs(X @ Y), np.abs(X) @ np.abs(Y)
+    largest = np.outer(np.abs(X * scales).max(axis=1), np.abs(Y.T / scales).max(axis=1))
+    return (left <= np.clip(ROUNDING * largest, RESOLUTION * terms, FEWER_DIGITS * terms)).all(axis=1)

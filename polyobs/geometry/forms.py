@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from math import comb
+from typing import Any
 
 import numpy as np
 
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.rounding import highest, product
+from polyobs.geometry.rounding import RESOLUTION, highest, product
 
 # The most vertices or facets (each simplex of a facet counts) that a conversion may produce.
 MAX_FACES = 250_000
@@ -33,6 +34,10 @@ class Halfspaces:
         """Inequalities alone."""
         return cls(A, b, A[:0], b[:0])
 
+    def keeping(self, rows: Any) -> "Halfspaces":
+        """The equalities, and these inequalities."""
+        return Halfspaces(self.A[rows], self.b[rows], self.Ae, self.be)
+
     def inequalities(self) -> tuple[Array, Array]:
         """The same set, with each equality as two inequalities."""
         return np.vstack([self.A, self.Ae, -self.Ae]), np.concatenate([self.b, self.be, -self.be])
@@ -55,11 +60,11 @@ class Generators:
         """The rays, and each line as two rays."""
         return np.vstack([self.rays, self.lines, -self.lines])
 
-    def support(self, directions: Array) -> Array:
-        """The largest c·x for each direction c."""
+    def support(self, directions: Array, tolerance: float = RESOLUTION) -> Array:
+        """The largest c·x for each direction c. A ray whose terms cancel to `tolerance` does not count."""
         values = highest(directions, self.vertices)
         for ray in self.directions():
-            values[product(directions, ray) > 0] = np.inf
+            values[product(directions, ray, tolerance) > 0] = np.inf
         return values
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.forms import MAX_PAIRS, too_large
-from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, highest, product
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, blocks, highest, product
 
 # However blurred by rounding, a point this far across the set from a facet is not on it.
 _MOST_BLUR = 1e-3
@@ -20,21 +20,23 @@ def essential(
     Rows and generators describe the same set, which has `dim` dimensions besides its lines. A row is a
     facet just if no other row holds all its generators, and the same goes for generators and their rows.
     """
-    from scipy.sparse import csr_array
-
     m, count = len(A), len(points)
     if m * count > MAX_PAIRS:
         raise too_large(m, dim, f"more than {MAX_PAIRS} comparisons")
-    rows, columns = _touching(A, b, points, len(rays) == 0, grain, max(RESOLUTION, 2 * thickness))
+    resolution = max(RESOLUTION, 2 * thickness)
+    rows, columns = _touching(A, b, points, len(rays) == 0, grain, resolution)
     touches = np.bincount(rows, minlength=m) > 0
-    # Row 0 is the face at infinity, on which all rays lie.
-    ray_rows, ray_columns = np.nonzero(product(np.vstack([np.zeros(A.shape[1]), A]), rays.T) >= 0)
-    rows, columns = np.concatenate([rows + 1, ray_rows]), np.concatenate([columns, ray_columns + count])
-    table = csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(m + 1, count + len(rays)))
+    rows = rows + 1  # row 0 is the face at infinity, on which all rays lie
+    if len(rays):
+        ray_rows, ray_columns = np.nonzero(product(np.vstack([np.zeros(A.shape[1]), A]), rays.T) >= 0)
+        rows, columns = np.concatenate([rows, ray_rows]), np.concatenate([columns, ray_columns + count])
     if dim == 0:
         facets, generators = np.zeros(m + 1, bool), np.arange(count) == 0
     else:
-        facets, generators = _maximal(table, dim), _maximal(table.T.tocsr(), dim)
+        facets, generators = (
+            _maximal(rows, columns, m + 1, dim),
+            _maximal(columns, rows, count + len(rays), dim),
+        )
         if not _is_consistent(rows, columns, facets, generators, dim):
             # Features at the very scale of the tolerance: a row or point too many does no harm.
             facets[:], generators[:] = True, True
@@ -49,6 +51,15 @@ def vertex_sets(A: Array, b: Array, vertices: Array, grain: Array) -> list[froze
     return [frozenset(part.tolist()) for part in np.split(columns, np.flatnonzero(np.diff(rows)) + 1)]
 
 
+def neighbours(A: Array, b: Array, vertices: Array, grain: Array) -> tuple[Any, Any]:
+    """The pairs of facets of a polytope with an interior that share enough vertices to meet in a ridge."""
+    from scipy.sparse import csr_array
+
+    rows, columns = _touching(A, b, vertices, True, grain, CONTAINMENT)
+    table = csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(len(A), len(vertices)))
+    return (table @ table.T >= A.shape[1] - 1).nonzero()
+
+
 def _touching(
     A: Array, b: Array, points: Array, bounded: bool, grain: Array, resolution: float
 ) -> tuple[Any, Any]:
@@ -56,22 +67,43 @@ def _touching(
     widths = np.maximum(b + highest(-A, points), 0.0)
     blur = resolution * widths + np.abs(A) @ (grain + ROUNDING * np.abs(points).max(axis=0))
     levels = b - (np.minimum(blur, _MOST_BLUR * widths + resolution * widths) if bounded else blur)
-    pairs = [np.zeros(0, int)]
+    pairs, columns = [np.zeros(0, int)], np.ascontiguousarray(points.T)
     for part in blocks(len(A), len(points)):
-        pairs.append(np.flatnonzero(A[part] @ points.T >= levels[part, None]) + part.start * len(points))
+        pairs.append(np.flatnonzero(A[part] @ columns >= levels[part, None]) + part.start * len(points))
     return np.divmod(np.concatenate(pairs), len(points))
 
 
-def _maximal(table: Any, least: int) -> Any:
-    """The rows with at least `least` entries whose entries no other row has too; of equal ones, the first."""
-    sizes = np.diff(table.indptr)
-    keep = sizes >= least
-    transposed = table.T.tocsr()
-    for part in blocks(len(sizes), 16):
-        shared = table[part] @ transposed
-        i, j = np.repeat(np.arange(shared.shape[0]), np.diff(shared.indptr)) + part.start, shared.indices
-        keep[i[(shared.data == sizes[i]) & ((sizes[j] > sizes[i]) | (j < i))]] = False
+def _maximal(owners: Any, members: Any, count: int, least: int) -> Any:
+    """Of `count` sets, given as pairs, those with `least` members that lie in no other; of equals, the first.
+
+    A set's only rivals are those that hold its rarest member, and a 64-bit summary rules out most of them.
+    """
+    sizes, degrees = np.bincount(owners, minlength=count), np.bincount(members)
+    keep, width = sizes >= least, len(degrees)
+    pairs, holders = np.sort(owners * width + members), np.sort(members * count + owners) % count
+    rarest, summary = np.full(count, np.iinfo(np.int64).max), np.zeros(count, np.int64)
+    np.minimum.at(rarest, owners, degrees[members] * width + members)
+    np.bitwise_or.at(summary, owners, 1 << members % 63)
+    rank = sizes * count - np.arange(count)
+    first_pair, first_holder = np.cumsum(sizes) - sizes, np.cumsum(degrees) - degrees
+    sets = np.flatnonzero(keep)
+    for part in blocks(len(sets), int(degrees[rarest[sets] % width].sum()) // (len(sets) + 1)):
+        member = rarest[sets[part]] % width
+        which, places = _runs(first_holder[member], degrees[member])
+        i, j = sets[part][which], holders[places]
+        possible = (summary[i] & ~summary[j] == 0) & (rank[j] > rank[i]) & keep[j]
+        i, j = i[possible], j[possible]
+        which, places = _runs(first_pair[i], sizes[i])
+        wanted = j[which] * width + pairs[places] % width
+        missing = pairs.take(np.searchsorted(pairs, wanted), mode="clip") != wanted
+        keep[i[np.bincount(which[missing], minlength=len(i)) == 0]] = False
     return keep
+
+
+def _runs(starts: Any, lengths: Any) -> tuple[Any, Any]:
+    """All the indices of the runs start, start + 1, …, and the run that each belongs to."""
+    which = np.repeat(np.arange(len(starts)), lengths)
+    return which, np.arange(len(which)) + (starts - np.cumsum(lengths) + lengths)[which]
 
 
 def _is_consistent(rows: Any, columns: Any, facets: Any, generators: Any, dim: int) -> bool:

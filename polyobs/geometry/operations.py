@@ -8,7 +8,8 @@ from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import echelon
 from polyobs.geometry.forms import MAX_POINTS, Generators, Halfspaces
-from polyobs.geometry.rounding import ROUNDING, flushed, product, slack
+from polyobs.geometry.incidence import neighbours
+from polyobs.geometry.rounding import ROUNDING, flushed, highest, product, slack
 from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
 
 # The most linear programs that the projection of a set with too many vertices may solve.
@@ -44,11 +45,20 @@ def intersection(P: Shape, Q: Shape) -> Shape:
     if bases := _bases(P, Q):
         return Subspace(subspace.intersect(*bases))
     G, H = _rows(P), _rows(Q)
+    if len(G.Ae) and len(H.Ae) and not P.is_empty and not Q.is_empty:
+        H = _without_shared_planes(H, Q, P)
+        G = _without_shared_planes(G, P, Q) if len(H.Ae) == len(_rows(Q).Ae) else G
     for operand in (P, Q):
         if isinstance(operand, Hull):  # its rows were computed, and are only as good as its points
             grain = np.maximum(grain, operand.outline.noise)
     stacked = np.vstack([G.A, H.A]), np.append(G.b, H.b), np.vstack([G.Ae, H.Ae]), np.append(G.be, H.be)
     return shape_of(Halfspaces(*stacked), grain)
+
+
+def _without_shared_planes(H: Halfspaces, owner: Shape, other: Shape) -> Halfspaces:
+    """Drop the equalities that the other set satisfies: two roundings of one plane would cross in a line."""
+    shared = satisfies(other, H.Ae, H.be, owner) & satisfies(other, -H.Ae, -H.be, owner)
+    return Halfspaces(H.A, H.b, H.Ae[~shared], H.be[~shared])
 
 
 def convex_hull(P: Shape, Q: Shape) -> Shape:
@@ -72,9 +82,36 @@ def minkowski_sum(P: Shape, Q: Shape) -> Shape:
     for first, second in ((P, Q), (Q, P)):
         if isinstance(second, Box | Hull) and second.is_bounded and not np.ptp(second.core, axis=0).any():
             return translated(first, second.core[0])
+        is_segment = isinstance(second, Hull) and second.is_bounded and len(second.given.vertices) == 2
+        if (
+            is_segment
+            and isinstance(first, Intersection)
+            and 2 < first.dim == first.affine_dim
+            and first.is_bounded
+        ):
+            return _swept(first, second.generators.vertices)
     U, V = P.generators, Q.generators
     grain = np.maximum(np.maximum(P.grain, Q.grain), ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0))
     return _joined(_pairwise_sums(U.vertices, V.vertices), U, V, grain)
+
+
+def _swept(P: Shape, ends: Array) -> Shape:
+    """A polytope plus a segment, by its rows (Fourier and Motzkin), which no hull of points blurs.
+
+    Each pair of neighbouring facets, one facing along the segment and one against it, gives a new one.
+    """
+    H, vertices = P.facets, P.generators.vertices
+    rates = product(H.A, ends[1] - ends[0])
+    i, j = neighbours(H.A, H.b, vertices, P.grain)
+    i, j = i[(rates[i] > 0) & (rates[j] < 0)], j[(rates[i] > 0) & (rates[j] < 0)]
+    rows = np.column_stack([H.A, H.b])
+    ahead, behind = (
+        rows[i] * (-rates[j] / (rates[i] - rates[j]))[:, None],
+        rows[j] * (rates[i] / (rates[i] - rates[j]))[:, None],
+    )
+    rows = np.vstack([rows, flushed(ahead + behind, np.abs(ahead) + np.abs(behind), ROUNDING)])
+    A = rows[:, :-1]
+    return Intersection(Halfspaces.of(A, rows[:, -1] + highest(A, ends)), P.grain)
 
 
 def _pairwise_sums(X: Array, Y: Array) -> Array:
@@ -114,11 +151,11 @@ def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
         return P if subspace.contains(*bases) else nothing(P.dim)
     H = _rows(P)
     A, b = H.inequalities()
-    reach = Q.support(A)
+    reach = Q.reach(A)
     if np.isinf(reach).any():
         return nothing(P.dim)
     above, below = reach[len(H.A) :].reshape(2, -1)
-    if len(H.Ae) and (above + below > 2 * Q.blur(H.Ae, Q.core)).any():
+    if len(H.Ae) and (above + below > Q.blur(H.Ae, Q.core) + P.blur(H.Ae, P.core)).any():
         return nothing(P.dim)
     grain = np.maximum(P.grain, Q.grain) + ROUNDING * np.abs(Q.core).max(axis=0)
     return shape_of(Halfspaces(H.A, (b - reach)[: len(H.A)], H.Ae, H.be - (above - below) / 2), grain)

@@ -11,8 +11,8 @@ from polyobs.geometry.arrays import Array, as_array, as_count, as_number, frozen
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.forms import Generators, Halfspaces
-from polyobs.geometry.rounding import in_range
-from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace
+from polyobs.geometry.rounding import CONTAINMENT, in_range
+from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
 
 
 class Polyhedron:
@@ -166,6 +166,11 @@ class Polyhedron:
         """The arrays that the set was made from: A, b, Ae and be, or vertices, rays and lines."""
         given = self._shape.given if isinstance(self._shape, Hull) else self._halfspaces
         return {name: frozen(array) for name, array in vars(given).items()}
+
+    @in_range()
+    def _satisfies(self, A: Array, b: Array, tolerance: float = CONTAINMENT) -> Any:
+        """For each row of A x ≤ b, whether the set (not empty) keeps to it, to `tolerance` of its width."""
+        return satisfies(self._shape, A, b, self._shape, tolerance)
 
     @in_range()
     def minimal(self) -> "Polyhedron":

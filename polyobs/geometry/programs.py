@@ -11,11 +11,26 @@ from polyobs.geometry.chart import Chart, refined_duals
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.exact import Optimum, exact_maximum
 from polyobs.geometry.lp import LinearProgram, solve_lp
-from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, flushed, product, slack, unit_rows
+from polyobs.geometry.rounding import (
+    CONTAINMENT,
+    RESOLUTION,
+    ROUNDING,
+    blocks,
+    flushed,
+    product,
+    slack,
+    unit_rows,
+)
 
 # A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
 # from the centre. A row that cuts off less than this is redundant, which errs outward too.
 _GAP = CONTAINMENT / 10
+
+# A ray proves a facet if it meets it this much sooner than any other row. Closer calls go the long way.
+_CLEAR_LEAD = 1e-9
+
+# Rays are reflected until this many rounds in a row prove nothing.
+_PATIENCE = 6
 
 
 class Maximizer:
@@ -60,10 +75,10 @@ class Maximizer:
             return None
         cost, A = c @ self.frame, self.chart.A
         duals = refined_duals(cost, self.rows, solution.duals) / self.slacks
-        residual, value = slack(A.T, c, duals), duals @ self.slacks
+        residual, value = slack(A.T, c, duals), float(duals @ self.slacks)
         if self.chart.frame is not None:
             # Near the analytic centre of m rows, the set lies within 2 m + 2 times Dikin's ellipsoid.
-            value += np.linalg.norm(residual @ self.frame) * (2 * len(A) + 2)
+            value += float(np.linalg.norm(residual @ self.frame)) * (2 * len(A) + 2)
         elif flushed(residual, duals @ np.abs(A), 4 * EPS).any():
             return None
         z = solution.x / max(1.0, (self.rows @ solution.x).max())
@@ -76,11 +91,11 @@ class Maximizer:
         is_ray = product(c, ray) > 0 and (product(self.chart.A, ray) <= 0).all()
         return Optimum(np.inf, ray, ray) if is_ray else None
 
-    def facets(self) -> Any:
-        """The mask of the rows that are needed: without each, its own left side can grow past its bound."""
+    def facets(self, evident: Any) -> Any:
+        """The mask of the rows that are needed, given some that are: without each, the set grows past it."""
         m = len(self.rows)
         bounds, program = np.ones(m), LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(m))
-        for i in reversed(range(m)):
+        for i in np.flatnonzero(~evident)[::-1].tolist():
             program.set_rhs(2.0, rows=i)
             program.set_cost(-self.rows[i])
             bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds)) else np.inf
@@ -103,6 +118,38 @@ class Maximizer:
                 return False
         A, b = self.chart.A, self.slacks * (1 + (np.arange(len(present)) == i))
         return bool(exact_maximum(A[i], A[present], b[present], 0 * A[i]).value > (1 + _GAP) * self.slacks[i])
+
+
+def evident_facets(chart: Chart, grain: Array) -> Any:
+    """The mask of rows for which a ray from the centre was found that meets them before any other row.
+
+    Each ray starts along its row's normal, and is reflected off the row that blocks it (Motzkin and
+    Schoenberg's relaxation) for as long as that keeps settling rows. No linear program is solved.
+    """
+    slacks = chart.b - chart.A @ chart.centre
+    polar = chart.A / slacks[:, None]
+    evident = np.zeros(len(polar), bool)
+    if chart.frame is None or not len(polar):
+        return evident
+    noise = np.abs(chart.binding.A) @ (grain + ROUNDING * np.abs(chart.points(chart.centre))) / slacks
+    lead = _CLEAR_LEAD + 4 * noise.max() + ROUNDING * (np.abs(polar) @ np.abs(chart.frame)).max() * len(polar)
+    polar = polar @ chart.frame
+    for part in blocks(len(polar), len(polar) // 8):
+        rows, idle = np.arange(len(polar))[part], 0
+        rays = polar[rows]
+        while len(rows) and idle < _PATIENCE:
+            rates, each = rays @ polar.T, np.arange(len(rows))
+            own = rates[each, rows]
+            rates[each, rows] = -np.inf
+            blocking = rates.argmax(axis=1)
+            behind = rates[each, blocking] - own
+            waiting = behind >= -lead * np.abs(own)
+            evident[rows[~waiting]] = True
+            idle = idle + 1 if waiting.all() else 0
+            rows, rays, behind = rows[waiting], rays[waiting], behind[waiting]
+            apart = polar[rows] - polar[blocking[waiting]]
+            rays += apart * (2 * behind / ((apart * apart).sum(axis=1) + EPS))[:, None]
+    return evident
 
 
 def _rough_frame(polar: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.forms import MAX_FACES, MAX_PAIRS, most_faces, too_large
-from polyobs.geometry.rounding import highest
+from polyobs.geometry.rounding import blocks, highest
 
 # Qhull cuts facets into simplices, up to d! for each. Past this dimension that costs more than it saves,
 # unless the points are few.
@@ -18,6 +18,9 @@ _FEW_POINTS = 100
 # moved outward by its thickness, so this bounds an error on the large side.
 _THICKNESS = 1e-11
 
+# A hull whose facets all stand this clear of the other points needs no table of what lies on what.
+CLEARANCE = 1e-11
+
 # Q12 lets wide facets through to the check here; the later ones merge facets and pick points otherwise.
 _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 
@@ -26,16 +29,16 @@ _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 class Hull:
     """The facets normal·x ≤ offset of a hull, and the simplices that tile them.
 
-    `facet_of` gives each simplex's facet, and `sample` one simplex of each facet. No point is above a
-    facet, and none of its own is more than `thickness` times the offset below it.
+    `sample` picks one simplex of each facet. No point is above a facet, and none of its own is more than
+    `thickness` times the offset below it. If `is_clear`, all other points are CLEARANCE times it below.
     """
 
     normals: Array
     offsets: Array
     thickness: Array
     simplices: Any
-    facet_of: Any
     sample: Any
+    is_clear: bool
 
 
 def checked_hull(points: Array) -> Hull | None:
@@ -110,23 +113,32 @@ def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
     """Simplices that lie on supporting planes and close up into a surface are the whole boundary."""
     if not np.isfinite(normals).all() or not _is_closed(simplices, len(points)):
         return None
-    # The simplices of one facet carry the very same equation.
-    keys = np.ascontiguousarray(normals).view(np.uint64)
-    keys = _scrambled(keys + np.arange(normals.shape[1], dtype=np.uint64)).sum(axis=1)
-    _, sample, facet_of = np.unique(keys, return_index=True, return_inverse=True)
-    normals = normals[sample]
-    lowest = np.full(len(sample), np.inf)
-    np.minimum.at(lowest, facet_of, np.einsum("skd,sd->ks", points[simplices], normals[facet_of]).min(axis=0))
+    heights = np.einsum("ksd,sd->ks", points[simplices.T], normals)
+    lowest, offsets = heights.min(axis=0), heights.max(axis=0)
     if lowest.min() <= 0:
         return None
-    outer = points[np.linalg.norm(points, axis=1) >= lowest.min() * (1 - _THICKNESS)]
+    outer = points[(points * points).sum(axis=1) >= lowest.min() ** 2 * (1 - 4 * CLEARANCE)]
     if len(outer) * len(normals) > MAX_PAIRS:
-        raise too_large(*points.shape, f"more than {MAX_PAIRS} comparisons")
-    offsets = highest(normals, outer)
+        raise too_large(len(points), points.shape[1], f"more than {MAX_PAIRS} comparisons")
+    sample = np.arange(len(normals))
+    is_clear = _only_corners_touch(outer, normals / (lowest * (1 - CLEARANCE))[:, None])
+    if not is_clear:
+        # The simplices of one facet carry the very same equation.
+        keys = np.ascontiguousarray(normals).view(np.uint64) + np.arange(points.shape[1], dtype=np.uint64)
+        _, sample, facet_of = np.unique(_scrambled(keys).sum(axis=1), return_index=True, return_inverse=True)
+        np.minimum.at(lowest, sample[facet_of], lowest.copy())
+        normals, lowest, offsets = normals[sample], lowest[sample], highest(normals[sample], outer)
     thickness = np.maximum(1 - lowest / offsets, 0.0)
     if thickness.max() > _THICKNESS:
         return None
-    return Hull(normals, offsets, thickness, simplices, facet_of, sample)
+    return Hull(normals, offsets, thickness, simplices, sample, is_clear)
+
+
+def _only_corners_touch(points: Array, planes: Array) -> bool:
+    """Whether each plane a·x = 1 has no point beyond it but the corners of its own simplex."""
+    columns = np.ascontiguousarray(points.T)
+    parts = (planes[part] for part in blocks(len(planes), len(points)))
+    return all(np.count_nonzero(part @ columns >= 1) == part.size for part in parts)
 
 
 def _is_closed(simplices: Any, count: int) -> bool:

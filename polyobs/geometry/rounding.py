@@ -69,6 +69,8 @@ def power_of_two(size: Array) -> Array:
 
 def unit_rows(rows: Array) -> Array:
     """Each row, which must not be zero, at length 1."""
+    if not len(rows):
+        return rows
     rows = rows / np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
@@ -81,12 +83,12 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 def highest(directions: Array, points: Array) -> Array:
     """The largest c·x over the points, for each direction c."""
-    result = np.empty(len(directions))
+    result, columns = np.empty(len(directions)), np.ascontiguousarray(points.T)
     for part in blocks(len(directions), len(points)):
-        if len(points) < 256:  # numpy is slow to reduce short rows
-            result[part] = (points @ directions[part].T).max(axis=0)
+        if len(points) < 1024:  # numpy is slow to reduce short rows
+            result[part] = (points @ np.ascontiguousarray(directions[part].T)).max(axis=0)
         else:
-            result[part] = (directions[part] @ points.T).max(axis=1)
+            result[part] = (directions[part] @ columns).max(axis=1)
     return result
 
 

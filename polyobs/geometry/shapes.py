@@ -13,12 +13,15 @@ from polyobs.geometry.chart import Chart, find_chart
 from polyobs.geometry.conversion import Outline, from_generators, from_halfspaces
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.forms import Description, Generators, Halfspaces, most_faces
-from polyobs.geometry.programs import Maximizer, separating_direction
+from polyobs.geometry.programs import Maximizer, evident_facets, separating_direction
 from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, flushed, slack
 
 # Questions are answered from the other description if it cannot have more faces than this, and by linear
 # programs otherwise. Up to three dimensions the faces are always few.
 _CHEAP_FACES = 20_000
+
+# Up to this many rows, shooting rays at them costs less than listing even few vertices.
+_RAY_ROWS = 400
 
 
 class Shape(ABC):
@@ -107,10 +110,18 @@ class Shape(ABC):
         beyond = excess > 0
         return not beyond.any() or bool((-slack(A[beyond], b[beyond], x) <= self.blur(A[beyond], x)).all())
 
+    def reach(self, A: Array) -> Array:
+        """The support along another set's rows, where a ray within CONTAINMENT of a row is parallel to it."""
+        values = self.support(A)
+        endless = values == np.inf
+        if endless.any() and self.lists_vertices and self.basis is None:
+            values[endless] = self.generators.support(A[endless], CONTAINMENT)
+        return values
+
     def blur(self, A: Array, places: Array) -> Array:
         """How far beyond the rows A rounding can put points that were computed to be on them."""
         places = np.vstack([self.core, places])
-        size = 4 * RESOLUTION * np.ptp(places, axis=0) + 2 * ROUNDING * np.abs(places).max(axis=0)
+        size = 4 * RESOLUTION * np.ptp(places, axis=0) + 4 * ROUNDING * np.abs(places).max(axis=0)
         return np.abs(A) @ (size + self.grain)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -161,7 +172,7 @@ class Intersection(Shape):
 
     @cached_property
     def description(self) -> Description:
-        return from_halfspaces(self.given, self.chart, self.grain)
+        return from_halfspaces(self.chart, self.grain)
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -169,10 +180,14 @@ class Intersection(Shape):
 
     @cached_property
     def facets(self) -> Halfspaces:
+        if self.is_converted or (len(self.chart.A) > _RAY_ROWS and self.lists_vertices):
+            return self.description.halfspaces
+        evident = evident_facets(self.chart, self.grain)
+        if evident.all():
+            return self.chart.binding
         if self.lists_vertices:
             return self.description.halfspaces
-        rows = self.chart.rows[self.maximizer.facets()]
-        return Halfspaces(self.given.A[rows], self.given.b[rows], self.chart.Ae, self.chart.be)
+        return self.chart.binding.keeping(self.maximizer.facets(evident))
 
     @property
     def basis(self) -> Array | None:
@@ -190,7 +205,7 @@ class Intersection(Shape):
     @cached_property
     def core(self) -> Array:
         if self.lists_vertices:
-            return Shape.core.func(self)
+            return super().core
         ends = self.support(np.vstack([-np.eye(self.dim), np.eye(self.dim)])).reshape(2, -1) * [[-1], [1]]
         return np.where(np.isfinite(ends), ends, self.chart.points(self.chart.centre))
 
@@ -309,14 +324,14 @@ class Subspace(Hull):
         return subspace.contains(self.lines, subspace.unit_rows(x[None]))
 
 
-def satisfies(inner: Shape, A: Array, b: Array, outer: Shape) -> Any:
-    """For each row A x ≤ b of `outer`, whether `inner` keeps to it but for rounding and CONTAINMENT."""
-    reach = inner.support(A)
+def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float = CONTAINMENT) -> Any:
+    """For each row A x ≤ b of `outer`, whether `inner` keeps to it but for rounding and `tolerance` of its width."""
+    reach = inner.reach(A)
     holds = reach <= b
     close = ~holds & np.isfinite(reach)
     if close.any():
         rows = A[close]
         widths = np.nan_to_num(reach[close] + inner.support(-rows), posinf=0.0)
-        room = CONTAINMENT * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
+        room = tolerance * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
         holds[close] = reach[close] - b[close] <= room
     return holds
