@@ -1,0 +1,257 @@
+"""An invariant set just outside the least one, F = W + A W + A² W + …"""
+
+import warnings
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError
+from polyobs.geometry.arrays import Array, as_number
+from polyobs.geometry.inputs import vectors
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
+from polyobs.invariance.maximal import MAX_FACETS, MAX_FACETS_SMALL, check_invariant, shrink_to_invariant
+from polyobs.invariance.operands import disturbance_set, state_matrix
+
+# The most numbers in the terms Aᵏ W that stand for F.
+MAX_TERMS = 20_000_000
+
+# The least tolerance: below it, the margin that ends the iteration would drown in rounding.
+MIN_TOLERANCE = 1e-8
+
+# The part of the tolerance that is left as room round F; the rest is for the facets' coarseness.
+_MARGIN = 0.3
+
+# The most facets of the polytope that measures F from within; fewer beyond four states, where each costs more.
+_INNER_FACETS = 30_000
+
+# F is flat in a direction in which it is thinner than this, for its extents. The result is checked.
+_FLAT = 10 * RESOLUTION
+
+
+def minimal_invariant_set(
+    A: Any, W: Polyhedron, *, tolerance: float = 0.01, directions: Any = None
+) -> Polyhedron:
+    """A set that x⁺ = A x + w never leaves, for any w in W, and that is hardly larger than the least one.
+
+    The least one, F = W + A W + A² W + …, is seldom a polyhedron, but its supports are plain sums. They
+    give a polytope X just outside F, and the result is the largest invariant set in X (which holds F). No
+    Minkowski sum is formed. The result is checked to be invariant.
+
+    Parameters
+    ----------
+    A : array_like
+        A stable square matrix.
+    W : Polyhedron
+        The disturbances, a bounded set. It may be flat, and need not hold the origin.
+    tolerance : float, optional
+        Relative: the result lies within F enlarged by 1 + tolerance about its centre. That is the state
+        at which the system rests when w is the mean of W's vertices.
+    directions : array_like, optional
+        Rows c. If given, the tolerance is met only for each state and each c·x, on both sides, which takes
+        far fewer facets. An empty list means the states alone.
+
+    Warns
+    -----
+    GapWarning
+        If meeting the tolerance in every direction takes too many facets, as it often does beyond three
+        states. The result is still invariant, and meets the tolerance for each state.
+
+    Raises
+    ------
+    InfeasibleError
+        If A is not stable.
+    """
+    A = state_matrix(A)
+    n, W, tolerance = len(A), disturbance_set(W, len(A)), as_number(tolerance, "tolerance")
+    _refuse_bad_input(A, W, tolerance)
+    wanted = np.eye(n)
+    if directions is not None and np.size(directions):
+        wanted = np.vstack([wanted, vectors(directions, "directions", n)])
+    with in_range():
+        middle, edges = _centred_summands(W)
+        centre = np.linalg.solve(np.eye(n) - A, middle)
+        if not edges.any():
+            return Polyhedron.box(centre, centre)
+        limit = _Limit.of(A, edges, tolerance)
+        inner = _invariant_cover(
+            limit, product(wanted, limit.basis), tolerance, everywhere=directions is None
+        )
+        rows = product(inner.A, limit.coordinates, ROUNDING)
+        omega = Polyhedron(rows, inner.b, limit.normals, np.zeros(len(limit.normals))) + centre
+        check_invariant(A[None], omega, W.support)
+    return omega
+
+
+def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:
+    if not MIN_TOLERANCE <= tolerance <= 1e6:
+        raise InputError(
+            f"tolerance is {tolerance:g}: give a relative one of at least {MIN_TOLERANCE:g}, such as 0.01"
+        )
+    if not W.is_bounded:
+        raise InputError("W is unbounded, so no bounded set is invariant: bound every disturbance")
+    if (radius := np.abs(np.linalg.eigvals(A)).max()) >= 1 - ROUNDING:
+        raise InfeasibleError(
+            f"A is not stable: it has a pole of modulus {radius:.6g}, so no least invariant set attracts the "
+            "state. Close the loop first, and pass A + B K"
+        )
+
+
+def _centred_summands(W: Polyhedron) -> tuple[Array, Array]:
+    """W as a point plus a sum of polytopes about the origin, shaped (summands, vertices, n).
+
+    A box gives segments, so that its corners are never listed.
+    """
+    if W._box is None:
+        middle = W.vertices.mean(axis=0)
+        return middle, (W.vertices - middle)[None]
+    lower, upper = W._box
+    half = np.diag((upper - lower) / 2)[upper > lower]
+    return (lower + upper) / 2, np.stack([half, -half], axis=1)
+
+
+@dataclass(frozen=True)
+class _Limit:
+    """F about its centre, in coordinates z in which it is round and has an interior.
+
+    x = basis z and z = coordinates x on its affine hull, where normals x = 0. There z⁺ = A z + w.
+    `terms` are the summands of F as far as they matter; the first `count` of them make up W.
+    """
+
+    A: Array
+    terms: Array
+    count: int
+    basis: Array
+    coordinates: Array
+    normals: Array
+
+    @classmethod
+    def of(cls, A: Array, summands: Array, tolerance: float) -> "_Limit":
+        n, terms, power = len(A), summands, A
+        while True:
+            tail = product(terms.reshape(-1, n), power.T).reshape(terms.shape)
+            basis, coordinates, normals = _round_coordinates(terms.reshape(-1, n))
+            settled = len(terms) >= n * len(summands)
+            # Aᵏ F is what the first k terms leave out, and F holds a ball of radius near 1.
+            left_out = np.linalg.norm(tail @ coordinates.T, axis=2).max(axis=1).sum()
+            if settled and left_out <= 1e-3 * min(tolerance, 1.0):
+                break
+            if 2 * terms.size > MAX_TERMS:
+                raise LimitError(
+                    f"A's slowest pole, of modulus {np.abs(np.linalg.eigvals(A)).max():.9g}, needs more than "
+                    f"{len(terms) // len(summands)} terms of W + A W + …: sample the system more slowly"
+                )
+            terms, power = np.concatenate([terms, tail]), product(power, power)
+        terms = terms @ coordinates.T
+        rest = np.cumsum(np.linalg.norm(terms, axis=2).max(axis=1)[::-1])[::-1]
+        needed = max(len(summands), int((rest > 1e-3 * min(tolerance, 1.0)).sum()))
+        return cls(coordinates @ A @ basis, terms[:needed], len(summands), basis, coordinates, normals)
+
+    def push(self, directions: Array) -> Array:
+        """The support of W."""
+        return (self.terms[: self.count] @ directions.T).max(axis=1).sum(axis=0)
+
+    def extreme_points(self, directions: Array) -> Array:
+        """For each direction, a point of F that is all but furthest along it."""
+        count, corners, dim = self.terms.shape
+        points, flat = np.empty(directions.shape), self.terms.reshape(-1, dim)
+        for part in blocks(len(directions), count * corners):
+            if corners == 2:
+                points[part] = np.sign(directions[part] @ flat[::2].T) @ flat[::2]
+            else:
+                best = (directions[part] @ flat.T).reshape(-1, count, corners).argmax(axis=2)
+                points[part] = self.terms[np.arange(count), best].sum(axis=1)
+        return points
+
+
+def _round_coordinates(points: Array) -> tuple[Array, Array, Array]:
+    """A basis of the span of the points in which they are round, its left inverse, and the normals."""
+    sizes = np.linalg.norm(points, axis=0)
+    moved, eye = sizes > 0, np.eye(len(sizes))
+    _, values, right = np.linalg.svd(np.linalg.qr(points[:, moved] / sizes[moved], mode="r"))
+    rank = int((values > _FLAT * values[0]).sum())
+    rows = right / sizes[moved] @ eye[moved]
+    basis = (right[:rank] * sizes[moved] * values[:rank, None]) @ eye[moved]
+    return basis.T, rows[:rank] / values[:rank, None], np.vstack([rows[rank:], eye[~moved]])
+
+
+def _invariant_cover(limit: _Limit, wanted: Array, tolerance: float, *, everywhere: bool) -> Polyhedron:
+    """The largest invariant set within the finest cover of F whose facets stay within the limits."""
+    wanted = unit_rows(wanted[wanted.any(axis=1)])
+    wanted, eye = np.vstack([wanted, -wanted]), np.eye(len(limit.A))
+    if not everywhere:
+        return _largest_within(limit, wanted, 0.9 * tolerance)
+    try:
+        coarseness = (1 + 0.99 * tolerance) / (1 + _MARGIN * tolerance)
+        return _largest_within(limit, _fine_normals(limit, coarseness), _MARGIN * tolerance)
+    except LimitError:
+        pass
+    # Diagonals keep the set fairly tight in the directions for which nothing is promised.
+    diagonals = [s * u + t * v for u, v in combinations(eye, 2) for s in (1, -1) for t in (1, -1)]
+    try:
+        omega = _largest_within(
+            limit, np.vstack([wanted, *diagonals[: 200 * (len(eye) <= 8)]]), 0.9 * tolerance
+        )
+    except LimitError:
+        omega = _largest_within(limit, wanted, 0.9 * tolerance)
+    warnings.warn(
+        f"a tolerance of {tolerance:g} in every direction takes too many facets in {len(eye)} dimensions. The "
+        "set is invariant, and meets it for each state: name the directions that matter with directions=",
+        GapWarning,
+        stacklevel=3,
+    )
+    return omega
+
+
+def _fine_normals(limit: _Limit, coarseness: float) -> Array:
+    """Few normals whose planes, where they touch F, bound a polytope within `coarseness` times F."""
+    dim = len(limit.A)
+    polar, heights = _inner_polytope(limit, 1 + 0.7 * (coarseness - 1))
+    seeds = np.vstack([np.eye(dim), -np.eye(dim)])
+    chosen = np.unique((seeds @ polar.T).argmax(axis=1))
+    while len(chosen) <= (MAX_FACETS_SMALL if dim <= 3 else MAX_FACETS):
+        outer = Polyhedron(polar[chosen], heights[chosen])
+        corners = np.vstack([outer.vertices, np.vstack([outer.rays, outer.lines, -outer.lines]) / ROUNDING])
+        facing = np.concatenate(
+            [(corners[part] @ polar.T).argmax(axis=1) for part in blocks(len(corners), len(polar))]
+        )
+        excess = (corners * polar[facing]).sum(axis=1) - coarseness
+        if (excess <= 0).all():
+            return polar[chosen]
+        chosen = np.union1d(chosen, facing[_worst(excess, len(chosen))])
+    raise LimitError(f"the cover needs more than {len(chosen)} facets")
+
+
+def _inner_polytope(limit: _Limit, coarseness: float) -> tuple[Array, Array]:
+    """Rows a of a polytope a·z ≤ 1 within F, and F's supports along them, all at most `coarseness`."""
+    eye = np.eye(len(limit.A))
+    points = limit.extreme_points(np.vstack([eye, -eye]))
+    while True:
+        inner = Polyhedron.from_vertices(points)
+        normals, bounds = (
+            np.vstack([inner.A, inner.Ae, -inner.Ae]),
+            np.concatenate([inner.b, inner.be, -inner.be]),
+        )
+        if (
+            len(normals) > _INNER_FACETS // max(len(eye) - 3, 1)
+            or len(normals) * limit.terms.size > 200 * MAX_TERMS
+        ):
+            raise LimitError(f"the cover needs more than {len(normals)} facets")
+        furthest = limit.extreme_points(normals)
+        heights = (normals * furthest).sum(axis=1)
+        if (heights <= coarseness * bounds).all():
+            return normals / bounds[:, None], heights / bounds
+        points = np.vstack([inner.vertices, furthest[_worst(heights - coarseness * bounds, len(points))]])
+
+
+def _worst(excess: Array, present: int) -> Any:
+    """Where to refine. Neighbours would add nearly the same thing, so only the worst go in at once."""
+    return np.argsort(-excess)[: min((excess > 0).sum(), max(present // 2, 4))]
+
+
+def _largest_within(limit: _Limit, normals: Array, margin: float) -> Polyhedron:
+    """The largest invariant set in the polyhedron with these normals that leaves `margin` round F."""
+    cover = Polyhedron(normals, (1 + margin) * (normals * limit.extreme_points(normals)).sum(axis=1))
+    return shrink_to_invariant(limit.A[None], cover.minimal(), limit.push, MAX_TERMS)
