@@ -1,6 +1,7 @@
 """The proof for a policy that keeps the error in a polytope."""
 
 from functools import cached_property
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from polyobs.geometry.arrays import EPS, Array, frozen
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import highest, in_range
-from polyobs.invariance.outcomes import NOISE_PAD, output_radius
+from polyobs.invariance.chambers import FEW_OUTPUTS
+from polyobs.invariance.outcomes import NOISE_PAD, output_radius, padded_noise
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import Policy
@@ -20,8 +22,11 @@ from polyobs.policies.piecewise import PiecewiseAffinePolicy
 # The vertices are moved outward by this part, which is a hundred times what their conversion may be off.
 _OUTWARD = 1e-9
 
-# The second route runs the policy on at most this many pairs of corners, and on as many mixtures.
-_SAMPLES = 2000
+# The second route runs the policy on this many errors and noises.
+_SAMPLES = 3000
+
+# The test of consistency looks at this many groups of outputs at most. Leaving one out flags less.
+_GROUPS = 200
 
 
 class InvariantSetCertificate:
@@ -76,13 +81,13 @@ class InvariantSetCertificate:
 
     def cross_check(self) -> None:
         """Run the policy itself, on the extreme errors and noises and on mixtures of them."""
-        rng, (errors, z) = np.random.default_rng(0), self._step.pairs
-        picks = rng.integers(len(z), size=(_SAMPLES, 3))
-        weights = rng.dirichlet(np.full(3, 0.3), _SAMPLES)[:, :, None]
-        corners = rng.permutation(len(z))[:_SAMPLES]
-        errors, z = (
-            np.vstack([rows[corners], np.sum(weights * rows[picks], axis=1)]) for rows in (errors, z)
-        )
+        rng, step, problem = np.random.default_rng(0), self._step, self._problem
+        count = _SAMPLES if len(problem.C) <= FEW_OUTPUTS else _SAMPLES // 10
+        noise = padded_noise(problem, step.pad)
+        aims = rng.standard_normal((count, 3, len(problem.C))) / np.where(step.pad > 0, step.pad, 1.0)
+        corners = step.vertices[rng.integers(len(step.vertices), size=(count, 3))], noise.extreme(aims)
+        errors, noises = (_mixtures(points, rng) for points in corners)
+        z = errors @ problem.C.T + noises
         injections = self._policy.inject(z, np.zeros_like(errors), np.zeros_like(errors), None)
         level = self._step.level(errors, injections)
         if not level <= self._rate:
@@ -142,11 +147,15 @@ class InvariantSetCertificate:
     def _checks(self) -> Array:
         """The outputs, and the normals of the range of z: at step 0, and at every later one."""
         problem = self._problem
-        normals = [np.eye(len(problem.C))]
-        for errors in (problem.initial_error, self._policy.region) if len(problem.C) > 1 else ():
-            innovations = problem.C @ errors + problem.noise
-            normals += [innovations.A, innovations.Ae]
-        return np.vstack(normals)
+        (p, n), axes = problem.C.shape, np.eye(len(problem.C))
+        # Where the noise is a box, no facet of the range involves more than n + 1 outputs.
+        size = min(p, n + 1 if problem.noise._box is not None else max(n + 1, FEW_OUTPUTS + 1))
+        normals = [axes[:0]]
+        for group in map(np.array, islice(combinations(axes, size), _GROUPS if p > 1 else 0)):
+            for errors in (problem.initial_error, self._policy.region):
+                innovations = group @ problem.C @ errors + group @ problem.noise
+                normals += [innovations.A @ group, innovations.Ae @ group]
+        return np.vstack([axes, np.unique(np.vstack(normals), axis=0)])
 
     def _rounding(self, checks: Array) -> tuple[Array, Array]:
         """`Guarantee.rounding` and `Guarantee.headroom`.
@@ -169,6 +178,13 @@ class InvariantSetCertificate:
         return np.vstack([in_estimates, in_checks]), np.vstack([as_noise, drift / (1 - self._rate)]).max(
             axis=0
         )
+
+
+def _mixtures(triples: Array, rng: np.random.Generator) -> Array:
+    """A point of each triangle: half of the time a corner, and otherwise mostly near an edge."""
+    weights = rng.dirichlet(np.full(3, 0.3), len(triples))
+    weights[rng.random(len(triples)) < 0.5] = [1, 0, 0]
+    return np.einsum("kj,kjn->kn", weights, triples)
 
 
 def _suited(problem: Problem, policy: Policy) -> PiecewiseAffinePolicy | OnlineLpPolicy:

@@ -15,16 +15,20 @@ from polyobs.geometry.body import volume
 from polyobs.geometry.rounding import blocks, highest
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.chambers import Search
-from polyobs.invariance.outcomes import noise_corners, require_few
+from polyobs.invariance.circuits import GainSearch
+from polyobs.invariance.outcomes import NOISE_PAD, noise_corners, noise_rows, padded_noise, require_few
 from polyobs.model.problem import Problem
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
+from polyobs.policies.slices import SolvedSlices, TabulatedSlices
 
 # A vertex this near a facet counts as on it. That can only add pairs to the edges, which is harmless.
 _TOUCHING = 1e-7
 
 # The part of the volume of their box that the cells of a cover may miss through rounding.
 _LOST_VOLUME = 1e-9
+
+_OTHER_PROBLEM = "the online law was made for another plant, or for less noise: design the estimator again"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class Step:
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The error and the innovation, for each vertex with each corner of the noise."""
-        noise = noise_corners(self.problem._bounds[1], self.pad, len(self.vertices))
+        noise = noise_corners(self.problem, self.pad, len(self.vertices))
         require_few(len(self.vertices) * len(noise), len(self.G))
         errors = np.repeat(self.vertices, len(noise), axis=0)
         return errors, errors @ self.problem.C.T + np.tile(noise, (len(self.vertices), 1))
@@ -77,20 +81,48 @@ def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
 
 
 def online_level(step: Step, policy: OnlineLpPolicy) -> float:
-    """The level of the online law.
+    """The level of the online law."""
+    slices = policy._slices
+    return (
+        _cells_level(step, slices) if isinstance(slices, TabulatedSlices) else _circuits_level(step, slices)
+    )
+
+
+def _circuits_level(step: Step, slices: SolvedSlices) -> float:
+    """The level of a law that solves for φ.
+
+    A search proposes gains. Each is measured here by supports alone, and every circuit of the facets
+    must be bounded by one of them. The law's own optimum is no worse, but for its tolerance.
+    """
+    problem, made_for, G = step.problem, slices.problem, step.G
+    H, h = noise_rows(made_for, slices.pad)
+    same = np.array_equal(problem.A, made_for.A) and np.array_equal(problem.C, made_for.C)
+    if not same or (padded_noise(problem, step.pad).span(H)[1] > h).any():
+        raise VerificationError(_OTHER_PROBLEM)
+    pad, pushes = NOISE_PAD * slices.radius, made_for._bounds[0].span(G @ made_for.E)[1]
+    search, noise = GainSearch(made_for, slices.body, pad, Budget.for_check()), padded_noise(made_for, pad)
+    gains = [gain for _, _, gain in search.steps()]
+    bounds, enough = np.full(len(search.circuits.rows), np.inf), search.rate
+    for gain in gains:
+        moved = highest(G @ (problem.A - gain @ problem.C), step.vertices)
+        levels, live = moved + noise.span(-G @ gain)[1] + pushes, np.flatnonzero(bounds > enough)
+        bounds[live] = np.minimum(bounds[live], search.circuits.bounds(levels, live))
+    return float(bounds.max()) + max(float((step.pushes - pushes).max()), 0.0) + 2 * slices.tolerance
+
+
+def _cells_level(step: Step, slices: TabulatedSlices) -> float:
+    """The level of a law that reads φ from planes.
 
     Its planes are tested against every pair of corners. A search then proposes cells that tile the range
     of z, with a plane for each facet and an injection at each corner. Mixing those injections answers
     every z in the cell, and the law's own optimum is no worse, but for its tolerance.
     """
-    roofs, (errors, z) = policy._roofs, step.pairs
+    roofs, (errors, z) = slices.roofs, step.pairs
     z = roofs.frame.enter(z)
     search = Search(roofs, Budget.for_check())
     box = search.box.corners
     if (z @ roofs.rim.T > 1).any() or (z < box.min(axis=0)).any() or (z > box.max(axis=0)).any():
-        raise VerificationError(
-            "the problem allows innovations that the online law was not made for: design the estimator again"
-        )
+        raise VerificationError(_OTHER_PROBLEM)
     needed = errors @ (step.G @ step.problem.A).T + step.pushes
     shortfall = max(float((needed - roofs.heights(z)).max()), 0.0)
     level, covered, facets = -np.inf, 0.0, np.arange(len(step.G))
@@ -104,7 +136,7 @@ def online_level(step: Step, policy: OnlineLpPolicy) -> float:
             f"the cells of the proof cover only {covered / volume(box):.12g} of the innovations, so nothing "
             f'is proved: use method="lifted"'
         )
-    return level + shortfall + policy._tolerance + 3 * roofs.rounding
+    return level + shortfall + slices.tolerance + 3 * roofs.rounding
 
 
 def _edges(step: Step) -> Array:

@@ -5,6 +5,7 @@ checked afterwards.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Body:
     def polyhedron(self) -> Polyhedron:
         return Polyhedron(self.facets, np.ones(len(self.facets)))
 
-    @property
+    @cached_property
     def half_widths(self) -> Array:
         return np.abs(self.vertices).max(axis=0)
 

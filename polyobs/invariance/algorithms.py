@@ -23,9 +23,9 @@ from polyobs.model.scaling import balance
 
 MAX_STATES = 6
 
-# Each attempt's excess (see `Margin`) and work (see `Budget`). One that runs out hands its set to the
-# next, which ends sooner and with fewer vertices, at the price of a larger set.
-_ATTEMPTS = ((0.005, 2.5e6), (0.015, 1e6), (0.05, 1e6), (0.15, 1e6), (0.5, 1e6), (1.5, 1.5e6))
+# Each attempt's excess (see `Margin`) and work (see `Budget`). A later one ends sooner and with fewer
+# vertices, at the price of a larger set.
+_ATTEMPTS = ((0.006, 2.5e6), (0.02, 1e6), (0.06, 1e6), (0.2, 1e6), (0.6, 1e6), (2.0, 1e6))
 MAX_WORK = sum(work for _, work in _ATTEMPTS)
 
 # Algorithm II's limit is of interest in itself, so alone it first tries to come nearer.
@@ -163,16 +163,12 @@ def _grow(
     """Run the stages with the finest margin at which they end within the budget."""
     slowest = _slowest_hidden_mode(problem, contraction)
     _require_few_states(problem)
-    growth, cause = None, ""
+    points, cause = _seeded(problem, start.vertices), ""
     for excess, work in attempts:
         margin, budget = Margin(contraction, slowest, excess), Budget(work, _SPENT)
         try:
             with in_range():
-                if growth is None:
-                    growth = Growth(problem, _seeded(problem, start.vertices), margin, budget, progress)
-                else:
-                    growth.margin, growth.budget = margin, budget
-                    growth.prune()
+                growth = Growth(problem, points, margin, budget, progress)
                 for stage in stages:
                     stage(growth)
             return growth
@@ -249,6 +245,6 @@ def _require_few_states(problem: Problem) -> None:
 
 def _past_budget(contraction: float, cause: str) -> LimitError:
     return LimitError(
-        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} vertices, "
-        f'as {cause}: use method="lifted", which needs no vertices'
+        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} "
+        f'vertices, as {cause}: use method="lifted", which needs no vertices'
     )

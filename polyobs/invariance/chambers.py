@@ -15,14 +15,15 @@ import numpy as np
 
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.body import Frame, hull, upper_planes
+from polyobs.geometry.body import Frame, hull, upper_planes, upper_slopes
 from polyobs.geometry.cells import Cell
 from polyobs.geometry.rounding import blocks
 from polyobs.geometry.small_lp import Minimax, minimax
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.outcomes import Outcomes
 
-MAX_OUTPUTS = 6
+# The search takes this many outputs. Past them its cells have too many corners.
+FEW_OUTPUTS = 3
 
 # The search ends when its upper bound is this near the worst value met. It reports the upper bound.
 TOLERANCE = 1e-9
@@ -49,15 +50,17 @@ class Roofs:
     @classmethod
     def of(cls, outcomes: Outcomes, budget: Budget) -> "Roofs":
         frame = Frame.of(outcomes.outputs)
-        if frame.dim > MAX_OUTPUTS:
+        if frame.dim > FEW_OUTPUTS + 1:
             raise LimitError(
-                f"the plant has {frame.dim} independent outputs, past the polyhedral method's limit of "
-                f'{MAX_OUTPUTS}: use method="lifted"'
+                f"{frame.dim} independent outputs see the bounded part of a set that is flat or has lines, "
+                f"past the limit of {FEW_OUTPUTS + 1}: give a bounded set with an interior"
             )
-        cloud, roofs = frame.enter(outcomes.outputs), []
-        for heights in outcomes.heights.T:
-            roofs.append(upper_planes(cloud, heights))
-            budget.spend(300 + len(cloud) + 3**frame.dim * len(roofs[-1]))
+        cloud, slopes, roofs = frame.enter(outcomes.outputs), [], []
+        for i, (heights, twin) in enumerate(zip(outcomes.heights.T, outcomes.twins, strict=True)):
+            if twin >= i:
+                budget.spend(300 + len(cloud) * 3 ** (frame.dim - 1))
+            slopes.append(-slopes[twin] if twin < i else upper_slopes(cloud, heights))
+            roofs.append(upper_planes(cloud, heights, slopes[i]))
         most = max(map(len, roofs))
         planes = np.stack([roof[np.arange(most) % len(roof)] for roof in roofs], axis=1)
         extent = hull(cloud)

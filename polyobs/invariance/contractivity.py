@@ -12,9 +12,9 @@ from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
 from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import Outcomes, furthest_errors, middle, outcomes_of
+from polyobs.invariance.outcomes import heights_at, middle
 from polyobs.invariance.quotient import reduced
-from polyobs.invariance.survey import survey
+from polyobs.invariance.survey import Survey, survey, survey_outcomes
 from polyobs.model.problem import Problem, require_problem
 
 # An exact rate is raised by this part of its terms, which covers the rounding of the vertices.
@@ -51,8 +51,8 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
         ε(z) = min over v of max over i of φ_i(z) + δ_i + G_i v,
 
     where φ_i(z) is the largest G_i A e over the errors that can give z, and δ_i the largest G_i E d. One
-    output needs ε only at the vertices' own z (Theorem 3.1 of Dórea and Pimenta). Several need a branch
-    and bound over z, as those points are not enough.
+    output needs ε only at the vertices' own z (Theorem 3.1 of Dórea and Pimenta). For several, those
+    points are not enough: two or three take a branch and bound over z, and more take one over the facets.
 
     Parameters
     ----------
@@ -83,7 +83,9 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
         if problem._unknown_input.size:
             return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
         body = Body.of(omega)
-        return _check_lemma(problem, body) if quick else _check_exactly(outcomes_of(problem, body))
+        if quick:
+            return _check_lemma(problem, body)
+        return _rounded_up(survey(problem, body, 0.0, Budget.for_check()))
 
 
 def require_set(value: Any, name: str, states: int) -> None:
@@ -98,17 +100,15 @@ def require_set(value: Any, name: str, states: int) -> None:
         raise InputError(f"{name} is unbounded on one side only: bound both sides, or neither")
 
 
-def _check_exactly(outcomes: Outcomes) -> Contractivity:
-    found = survey(outcomes, Budget.for_check())
-    rate = max(found.rate, 0.0) + _OUTWARD * float(np.abs(outcomes.heights).max())
+def _rounded_up(found: Survey) -> Contractivity:
+    rate = max(found.rate, 0.0) + _OUTWARD * float(np.abs(found.heights).max())
     return Contractivity(rate, frozen(found.z[found.levels.argmax()]))
 
 
 def _check_lemma(problem: Problem, body: Body) -> Contractivity:
     G, z = body.facets, middle(problem._bounds[1])
-    errors = furthest_errors(problem, body, G @ problem.A, z[None], np.zeros(len(z)))
-    heights = np.sum(G @ problem.A * errors, axis=1) + problem._bounds[0].span(G @ problem.E)[1]
-    level = minimax(G, heights[None]).levels[0] - _INWARD * np.abs(heights).max()
+    heights = heights_at(problem, body, z[None], np.zeros(len(z)))
+    level = minimax(G, heights).levels[0] - _INWARD * np.abs(heights).max()
     return Contractivity(max(float(level), 0.0), frozen(z), exact=False)
 
 
@@ -121,5 +121,5 @@ def _check_degenerate(problem: Problem, omega: Polyhedron) -> Contractivity:
     reduction = reduced(problem, omega)
     if reduction is None or not len(omega.b):
         return Contractivity(np.inf if reduction is None else 0.0, frozen(middle(problem._bounds[1])))
-    check = _check_exactly(reduction.outcomes)
+    check = _rounded_up(survey_outcomes(reduction.outcomes, Budget.for_check()))
     return Contractivity(check.rate, frozen(reduction.centre + check.witness @ reduction.outward))

@@ -11,12 +11,18 @@ import numpy as np
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import hull, pruned
-from polyobs.geometry.rounding import highest
 from polyobs.geometry.small_lp import minimax
-from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import NOISE_PAD, RELIEF, furthest_outcomes, middle, outcomes_of
+from polyobs.invariance.budget import MAX_CHECK_WORK, Budget
+from polyobs.invariance.chambers import FEW_OUTPUTS
+from polyobs.invariance.circuits import listing_work
+from polyobs.invariance.outcomes import (
+    NOISE_PAD,
+    RELIEF,
+    furthest_outcomes,
+    is_symmetric,
+    middle,
+)
 from polyobs.invariance.survey import Survey, survey
-from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 
@@ -31,6 +37,9 @@ _PRUNE_BY = 2.0
 
 # The rate stays this part below λ. It pays for rounding, in the checks and in a running estimator.
 RESERVE = 2.0**-20
+
+# No error is taken to settle in fewer rounds than this.
+_HEAD_START = 4
 
 
 @dataclass(frozen=True)
@@ -54,21 +63,21 @@ class Margin:
     def rate(self, rounds: int) -> float:
         """λ′ after this many rounds."""
         room = min((self.target - self.slowest) / 2, self.target / 4)
-        return self.target - min(max(self.excess / (rounds + 1), RESERVE / 4) * self.target, room)
+        return self.target - min(max(self.excess / (rounds + _HEAD_START), RESERVE / 4) * self.target, room)
 
 
 class Growth:
-    """A polytope on its way to being contractive. Its `margin` and `budget` may be replaced on the way."""
+    """A polytope on its way to being contractive."""
 
     def __init__(
         self, problem: Problem, start: Array, margin: Margin, budget: Budget, progress: ProgressCallback
     ) -> None:
-        self._problem, self._progress, self.margin, self.budget = problem, progress, margin, budget
-        self._mirrored = _is_symmetric(start) and all(map(_is_centrally_symmetric, problem._bounds[:2]))
+        self._problem, self._progress, self._margin, self._budget = problem, progress, margin, budget
+        self._mirrored = is_symmetric(problem, start)
         self.body = hull(start)
         self.rounds = 0
         self._pruned_to = len(self.body.facets)
-        self._most_facets = MAX_VERTICES if len(problem.C) == 1 else MAX_FACETS_SEVERAL_OUTPUTS
+        self._most_facets = _most_facets(*problem.C.shape)
 
     def meet_lemma(self) -> None:
         """Algorithm II: grow until the errors that the output cannot show come back inside."""
@@ -77,7 +86,7 @@ class Growth:
         while True:
             G = self.body.facets
             images = self._furthest(G, z[None]) - injection
-            broken = np.einsum("ij,ij->i", G, images) > self.margin.target
+            broken = np.einsum("ij,ij->i", G, images) > self._margin.target
             if not broken.any():
                 return
             self._add(images[broken], "Algorithm II")
@@ -85,46 +94,54 @@ class Growth:
     def meet_theorem(self) -> None:
         """Algorithm I: grow until, for every innovation, some injection brings all its errors inside."""
         while True:
-            found = survey(outcomes_of(self._problem, self.body, NOISE_PAD), self.budget, self.margin.target)
-            if found.rate <= self.margin.target:
+            found = survey(self._problem, self.body, NOISE_PAD, self._budget, self._margin.target)
+            if found.rate <= self._margin.target:
                 return
             self._add(self._escapes(found), "Algorithm I")
 
-    def prune(self) -> None:
+    def _prune(self) -> None:
         """Go on from a slightly larger set with fewer facets."""
-        self.budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
-        tolerance = _PRUNE_BY * (1 - self.margin.rate(self.rounds) / self.margin.target)
+        self._budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
+        tolerance = _PRUNE_BY * (1 - self._margin.rate(self.rounds) / self._margin.target)
         self.body = pruned(self.body, tolerance, mirrored=self._mirrored)
         self._pruned_to = len(self.body.facets)
 
     def _escapes(self, found: Survey) -> Array:
         """For each facet that the best injections leave broken, the next error that breaks it most."""
-        G, ceiling = self.body.facets, min(self.margin.target, found.levels.max())
+        G, ceiling = self.body.facets, min(self._margin.target, found.levels.max())
         z, heights = found.z[found.levels >= ceiling], found.heights[found.levels >= ceiling]
-        self.budget.spend(2000 + len(z) * (40 + len(G) / 10))
-        injections = _sparing_injections(G, heights, self.margin.rate(self.rounds))
+        self._budget.spend(2000 + len(z) * (40 + len(G) / 10))
+        injections = _sparing_injections(G, heights, self._margin.rate(self.rounds))
         reached = heights - injections @ G.T
         broken = reached.max(axis=0) >= min(ceiling, reached.max())
         worst = reached.argmax(axis=0)[broken]
         return self._furthest(G[broken], z[worst]) - injections[worst]
 
     def _furthest(self, directions: Array, z: Array) -> Array:
-        self.budget.spend(1000 + len(directions) * (15 + len(self.body.facets) / 25))
+        self._budget.spend(1000 + len(directions) * (15 + len(self.body.facets) / 25))
         return furthest_outcomes(self._problem, self.body, directions, z)
 
     def _add(self, images: Array, stage: str) -> None:
-        points = images / self.margin.rate(self.rounds)
+        points = images / self._margin.rate(self.rounds)
         self.body = hull(np.vstack([self.body.vertices, points, *([-points] if self._mirrored else [])]))
         self.rounds += 1
         report(self._progress, stage, self.rounds)
-        self.budget.spend(500 + 10 * len(self.body.facets))
+        self._budget.spend(500 + 10 * len(self.body.facets))
         if len(self.body.facets) > max(_PRUNE_FROM * self._most_facets, 2 * self._pruned_to):
-            self.prune()
+            self._prune()
         vertices, facets = len(self.body.vertices), len(self.body.facets)
         if vertices > MAX_VERTICES or facets > self._most_facets:
             raise LimitError(
                 f"the set has {vertices} vertices and {facets} facets after {self.rounds} rounds"
             )
+
+
+def _most_facets(outputs: int, states: int) -> int:
+    """The most facets for which the exact check stays well within its own limit."""
+    if outputs <= FEW_OUTPUTS:
+        return MAX_VERTICES if outputs == 1 else MAX_FACETS_SEVERAL_OUTPUTS
+    counts = range(MAX_FACETS_SEVERAL_OUTPUTS + 1)
+    return max(count for count in counts if listing_work(count, states) <= MAX_CHECK_WORK / 10)
 
 
 def _sparing_injections(G: Array, heights: Array, rate: float) -> Array:
@@ -137,17 +154,3 @@ def _sparing_injections(G: Array, heights: Array, rate: float) -> Array:
     relief = np.zeros(heights.shape)
     np.put_along_axis(relief, best.rows, (best.weights > RELIEF) * (best.levels - rate)[:, None], axis=1)
     return minimax(G, heights - relief).shifts
-
-
-def _is_symmetric(points: Array) -> bool:
-    """Whether the points' hull is its own mirror image, to judge by its widths along some directions.
-
-    A wrong True only makes a set larger.
-    """
-    size = np.abs(points).max(axis=0)
-    directions = np.random.default_rng(0).standard_normal((64, len(size))) / np.where(size > 0, size, 1.0)
-    return np.allclose(highest(directions, points), highest(-directions, points), rtol=1e-9, atol=0)
-
-
-def _is_centrally_symmetric(bound: Bound) -> bool:
-    return bound.vertices is None or _is_symmetric(bound.vertices - middle(bound))

@@ -1,10 +1,13 @@
 """The sets that Algorithms I and II add in a round, by operations on polyhedra of any kind."""
 
+import numpy as np
+
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.small_lp import nearest_shifts
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import RELIEF, centred_injections, middle, outcomes_of
+from polyobs.invariance.outcomes import RELIEF, is_symmetric, middle
 from polyobs.invariance.survey import survey
 from polyobs.model.problem import Problem
 
@@ -18,10 +21,13 @@ def hidden_image(problem: Problem, omega: Polyhedron, budget: Budget) -> Polyhed
 def worst_image(problem: Problem, omega: Polyhedron, budget: Budget) -> Polyhedron:
     """Algorithm I's set: where the errors go that give the worst z, after the best injection."""
     body = Body.of(omega)
-    found = survey(outcomes_of(problem, body), budget)
+    found = survey(problem, body, 0.0, budget)
     z, heights, level = (values[found.levels.argmax()] for values in (found.z, found.heights, found.levels))
-    injection = centred_injections(problem, body, z[None], heights[None] - level)[0]
-    return _image(problem, (1 + RELIEF) * omega, z, injection, budget)
+    # Of the injections that tie, take the least.
+    needs, idle = heights - level - RELIEF * np.abs(heights).max(), problem.E @ middle(problem._bounds[0])
+    injection = nearest_shifts(body.facets, needs[None], idle[None], body.half_widths)[0]
+    image = _image(problem, (1 + RELIEF) * omega, z, injection, budget)
+    return image.hull(-image) if is_symmetric(problem, body.vertices) else image
 
 
 def _image(problem: Problem, omega: Polyhedron, z: Array, injection: Array, budget: Budget) -> Polyhedron:

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.rounding import highest
 from polyobs.geometry.rounding import product as flushed_product
 from polyobs.geometry.small_lp import maximise, nearest_shifts
 from polyobs.model.bounds import Bound
@@ -36,20 +39,28 @@ class Outcomes:
     outputs: Array
     heights: Array
     facets: Array
+    symmetric: bool = False
+
+    @property
+    def twins(self) -> list[int]:
+        """For each facet, the one whose φ is its mirror image; itself if none is known."""
+        G = self.facets / np.abs(self.facets).max(axis=0)
+        keys = {tuple(row): i for i, row in enumerate(G.round(11).tolist())} if self.symmetric else {}
+        return [keys.get(tuple(row), i) for i, row in enumerate((-G).round(11).tolist())]
 
 
 def outcomes_of(problem: Problem, body: Body, pad: float = 0.0) -> Outcomes:
     """The outcomes of `body`, with the noise widened by `pad` times the range of each output."""
     seen = flushed_product(body.vertices, problem.C.T)
-    noise = noise_corners(problem._bounds[1], pad * output_radius(problem, body.vertices), len(seen))
+    noise = noise_corners(problem, pad * output_radius(problem, body.vertices), len(seen))
     require_few(len(seen) * len(noise), len(body.facets))
-    heights = np.repeat(heights_along(problem, body.vertices, body.facets), len(noise), axis=0)
-    return Outcomes((seen[:, None] + noise).reshape(-1, len(problem.C)), heights, body.facets)
-
-
-def heights_along(problem: Problem, errors: Array, rows: Array) -> Array:
-    """The largest value of each row on A e + E d, for each error e."""
-    return errors @ (rows @ problem.A).T + problem._bounds[0].span(rows @ problem.E)[1]
+    G = body.facets
+    heights = body.vertices @ (G @ problem.A).T + problem._bounds[0].span(G @ problem.E)[1]
+    heights = np.repeat(heights, len(noise), axis=0)
+    outputs = (seen[:, None] + noise).reshape(-1, len(problem.C))
+    return Outcomes(
+        outputs, heights, body.facets, len(problem.C) > 1 and is_symmetric(problem, body.vertices)
+    )
 
 
 def output_radius(problem: Problem, errors: Array) -> Array:
@@ -57,12 +68,33 @@ def output_radius(problem: Problem, errors: Array) -> Array:
     return np.ptp(errors @ problem.C.T, axis=0) / 2 + problem._bounds[1].radius
 
 
-def noise_corners(noise: Bound, pad: Array, copies: int = 1) -> Array:
-    """Points whose hull is the noise's bound, widened by `pad` in each entry."""
-    if noise.vertices is None:
-        return _box_corners(noise.lower - pad, noise.upper + pad, copies)
-    offsets = _box_corners(-pad, pad, copies * len(noise.vertices))
-    return (noise.vertices[:, None] + offsets).reshape(-1, len(pad))
+def noise_rows(problem: Problem, pad: Array) -> tuple[Array, Array]:
+    """H and h such that H η ≤ h holds the noise, widened by `pad` in each entry."""
+    noise, bound, axes = problem.noise, problem._bounds[1], np.eye(len(pad))
+    H = np.vstack([noise.A, noise.Ae, -noise.Ae])
+    h = np.concatenate([noise.b, noise.be, -noise.be]) + np.abs(H) @ pad
+    if bound.vertices is None:
+        return H, h
+    # Moving its facets out would send a very sharp corner far away.
+    return np.vstack([H, axes, -axes]), np.concatenate([h, bound.upper + 8 * pad, 8 * pad - bound.lower])
+
+
+def padded_noise(problem: Problem, pad: Array) -> Bound:
+    """The set of `noise_rows`."""
+    bound = problem._bounds[1]
+    if bound.vertices is None:
+        return Bound(bound.lower - pad, bound.upper + pad)
+    return Bound.of(Polyhedron(*noise_rows(problem, pad))) if pad.any() else bound
+
+
+def noise_corners(problem: Problem, pad: Array, copies: int) -> Array:
+    """The vertices of `padded_noise`, if a check can afford so many `copies` of them."""
+    bound = padded_noise(problem, pad)
+    if bound.vertices is not None:
+        return bound.vertices
+    sides = [sorted({low, high}) for low, high in zip(bound.lower, bound.upper, strict=True)]
+    require_few(copies * prod(map(len, sides)), 2 * len(problem.A) + len(pad))
+    return np.array(list(product(*sides)))
 
 
 def middle(bound: Bound) -> Array:
@@ -70,17 +102,44 @@ def middle(bound: Bound) -> Array:
     return (bound.lower + bound.upper) / 2 if bound.vertices is None else bound.vertices.mean(axis=0)
 
 
-def furthest_errors(problem: Problem, body: Body, directions: Array, z: Array, pad: Array) -> Array:
-    """For each direction, the furthest e in `body` with z − C e in the noise's bound, widened by `pad`."""
-    noise = problem.noise
-    H = np.vstack([noise.A, noise.Ae, -noise.Ae])
-    h = np.concatenate([noise.b, noise.be, -noise.be]) + np.abs(H) @ pad
+def is_symmetric(problem: Problem, errors: Array) -> bool:
+    """Whether the hull of `errors`, and the centred disturbance and noise, are their own mirror images.
+
+    It judges by the widths along some directions. A wrong True only makes a grown set larger.
+    """
+    polytopes = [
+        bound.vertices - middle(bound) for bound in problem._bounds[:2] if bound.vertices is not None
+    ]
+    for points in (errors, *polytopes):
+        size = np.abs(points).max(axis=0)
+        directions = np.random.default_rng(0).standard_normal((64, len(size))) / np.where(size > 0, size, 1.0)
+        if not np.allclose(highest(directions, points), highest(-directions, points), rtol=1e-9, atol=0):
+            return False
+    return True
+
+
+def slice_program(problem: Problem, body: Body, z: Array, pad: Array) -> tuple[Array, Array]:
+    """M, and a row b for each z, such that M e ≤ b says: e is in `body` and z − C e is a padded noise."""
+    H, h = noise_rows(problem, pad)
     rows = -H @ problem.C
     reach = np.abs(body.vertices @ rows.T).max(axis=0)
     seen = reach > RELIEF * (np.abs(H) @ np.abs(problem.C) @ body.half_widths)
     limits = np.minimum((h - z @ H.T)[:, seen] / reach[seen] + RELIEF, 2.0)
-    b = np.hstack([np.ones((len(z), len(body.facets))), limits])
-    return maximise(directions, np.vstack([body.facets, rows[seen] / reach[seen, None]]), b).x
+    M = np.vstack([body.facets, rows[seen] / reach[seen, None]])
+    return M, np.hstack([np.ones((len(z), len(body.facets))), limits])
+
+
+def furthest_errors(problem: Problem, body: Body, directions: Array, z: Array, pad: Array) -> Array:
+    """For each direction, the furthest error in the slice of its z."""
+    return maximise(directions, *slice_program(problem, body, z, pad)).x
+
+
+def heights_at(problem: Problem, body: Body, z: Array, pad: Array) -> Array:
+    """φ(z) + δ for each z, by a linear program for each facet."""
+    G = body.facets
+    rows = np.tile(G @ problem.A, (len(z), 1))
+    errors = furthest_errors(problem, body, rows, np.repeat(z, len(G), axis=0), pad)
+    return np.sum(rows * errors, axis=1).reshape(len(z), -1) + problem._bounds[0].span(G @ problem.E)[1]
 
 
 def furthest_outcomes(problem: Problem, body: Body, directions: Array, z: Array) -> Array:
@@ -109,8 +168,3 @@ def require_few(pairs: int, facets: int) -> None:
             f"the set's vertices and the noise's corners make {pairs} pairs, which times {facets} facets is "
             f'past the limit of {MAX_OUTCOMES}: give a simpler set, or use method="lifted"'
         )
-
-
-def _box_corners(lower: Array, upper: Array, copies: int) -> Array:
-    require_few(copies * 2 ** int((lower < upper).sum()), len(lower))
-    return np.array(list(product(*(sorted({low, high}) for low, high in zip(lower, upper, strict=True)))))

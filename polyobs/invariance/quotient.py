@@ -75,7 +75,7 @@ def reduced(problem: Problem, omega: Polyhedron) -> Reduction | None:
         return None
     across, disturbance = plant.across, problem._bounds[0]
     points = omega.vertices / plant.x @ across.T
-    noise = noise_corners(problem._bounds[1], np.zeros(len(plant.y)), len(points)) / plant.y
+    noise = noise_corners(problem, np.zeros(len(plant.y)), len(points)) / plant.y
     require_few(len(points) * len(noise), len(omega.b))
     errors, noises = np.repeat(points @ across, len(noise), axis=0), np.tile(noise, (len(points), 1))
     z = errors @ plant.C.T + noises
