@@ -1,37 +1,102 @@
-"""State estimators whose error is guaranteed, and the polyhedra behind them."""
+"""State estimators whose error is guaranteed, and the polyhedra behind them.
 
-from importlib import import_module
-from typing import Any
+The names in `__all__`, and those of `polyobs.plot`, are public; the other modules are not. Each name is
+imported on first use, so that start-up stays quick.
+"""
+
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "1.0.0"
 
+if _typing.TYPE_CHECKING:
+    from polyobs import plot as plot
+    from polyobs.certify.analyze import analyze as analyze
+    from polyobs.certify.design import Design as Design
+    from polyobs.errors import GapWarning as GapWarning
+    from polyobs.errors import InfeasibleError as InfeasibleError
+    from polyobs.errors import InputError as InputError
+    from polyobs.errors import LimitError as LimitError
+    from polyobs.errors import NumericalError as NumericalError
+    from polyobs.errors import PolyobsError as PolyobsError
+    from polyobs.errors import VerificationError as VerificationError
+    from polyobs.geometry.polyhedron import Polyhedron as Polyhedron
+    from polyobs.invariance.algorithms import algorithm_i as algorithm_i
+    from polyobs.invariance.algorithms import algorithm_ii as algorithm_ii
+    from polyobs.invariance.contractivity import check_contractivity as check_contractivity
+    from polyobs.invariance.maximal import (
+        maximal_controlled_invariant_set as maximal_controlled_invariant_set,
+    )
+    from polyobs.invariance.maximal import maximal_invariant_set as maximal_invariant_set
+    from polyobs.invariance.minimal import minimal_invariant_set as minimal_invariant_set
+    from polyobs.invariance.subspaces import conditioned_friend as conditioned_friend
+    from polyobs.invariance.subspaces import controlled_friend as controlled_friend
+    from polyobs.invariance.subspaces import maximal_controlled_subspace as maximal_controlled_subspace
+    from polyobs.invariance.subspaces import minimal_conditioned_subspace as minimal_conditioned_subspace
+    from polyobs.io.c_export import export_c as export_c
+    from polyobs.io.design_file import load_design as load_design
+    from polyobs.io.design_file import save_design as save_design
+    from polyobs.io.logs import estimate_log as estimate_log
+    from polyobs.io.problem_file import load_problem as load_problem
+    from polyobs.model.lpv import LpvSystem as LpvSystem
+    from polyobs.model.problem import Problem as Problem
+    from polyobs.policies.loop import Policy as Policy
+    from polyobs.policies.online_lp import OnlineLpPolicy as OnlineLpPolicy
+    from polyobs.simulation.baselines import ShammaObserver as ShammaObserver
+    from polyobs.simulation.baselines import ZonotopicFilter as ZonotopicFilter
+    from polyobs.simulation.comparison import compare_online as compare_online
+    from polyobs.simulation.monte_carlo import monte_carlo as monte_carlo
+    from polyobs.synthesis.compare import compare as compare
+    from polyobs.synthesis.deadbeat import deadbeat_gain as deadbeat_gain
+    from polyobs.synthesis.functional import functional_observer as functional_observer
+    from polyobs.synthesis.lpv import lpv_observer as lpv_observer
+    from polyobs.synthesis.methods import design as design
+    from polyobs.synthesis.nonlinear import deadbeat_observer as deadbeat_observer
+
 _HOMES = {
-    "errors": "PolyobsError InputError InfeasibleError LimitError NumericalError VerificationError GapWarning",
-    "geometry.polyhedron": "Polyhedron",
-    "model.problem": "Problem",
-    "model.lpv": "LpvSystem",
-    "invariance.contractivity": "check_contractivity",
-    "invariance.algorithms": "algorithm_i algorithm_ii",
-    "invariance.minimal": "minimal_invariant_set",
-    "invariance.maximal": "maximal_invariant_set maximal_controlled_invariant_set",
-    "invariance.subspaces": "minimal_conditioned_subspace maximal_controlled_subspace conditioned_friend controlled_friend",
-    "policies.loop": "Policy",
-    "certify.design": "Design",
     "certify.analyze": "analyze",
-    "synthesis.methods": "design",
+    "certify.design": "Design",
+    "errors": (
+        "GapWarning InfeasibleError InputError LimitError NumericalError PolyobsError VerificationError"
+    ),
+    "geometry.polyhedron": "Polyhedron",
+    "invariance.algorithms": "algorithm_i algorithm_ii",
+    "invariance.contractivity": "check_contractivity",
+    "invariance.maximal": "maximal_controlled_invariant_set maximal_invariant_set",
+    "invariance.minimal": "minimal_invariant_set",
+    "invariance.subspaces": (
+        "conditioned_friend controlled_friend maximal_controlled_subspace minimal_conditioned_subspace"
+    ),
+    "io.c_export": "export_c",
+    "io.design_file": "load_design save_design",
+    "io.logs": "estimate_log",
+    "io.problem_file": "load_problem",
+    "model.lpv": "LpvSystem",
+    "model.problem": "Problem",
+    "policies.loop": "Policy",
+    "policies.online_lp": "OnlineLpPolicy",
+    "simulation.baselines": "ShammaObserver ZonotopicFilter",
+    "simulation.comparison": "compare_online",
+    "simulation.monte_carlo": "monte_carlo",
+    "synthesis.compare": "compare",
     "synthesis.deadbeat": "deadbeat_gain",
-    "synthesis.nonlinear": "deadbeat_observer",
     "synthesis.functional": "functional_observer",
     "synthesis.lpv": "lpv_observer",
-    "simulation.monte_carlo": "monte_carlo",
-    "io.problem_file": "load_problem",
-    "io.logs": "estimate_log",
-    "io.design_file": "save_design load_design",
+    "synthesis.methods": "design",
+    "synthesis.nonlinear": "deadbeat_observer",
 }
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
+if not _typing.TYPE_CHECKING:
+    __all__ = sorted(_HOME_OF)
 
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"polyobs.{home}"), name)
-    raise AttributeError(name)
+    def __getattr__(name: str) -> object:
+        if name == "plot":
+            return _importlib.import_module("polyobs.plot")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'polyobs' has no attribute {name!r}")
+        value = globals()[name] = getattr(_importlib.import_module(f"polyobs.{_HOME_OF[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, "plot", "__version__"})

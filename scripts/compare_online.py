@@ -1,8 +1,8 @@
 """Put designs beside the observers that compute a set online: interval width, and cost per step."""
 
 import polyobs
+from polyobs import compare_online
 from polyobs.plot import plot_comparison, save_figure
-from polyobs.simulation.comparison import compare_online
 
 problem = polyobs.load_problem("dorea-pimenta")
 designs = {method: polyobs.design(problem, method=method) for method in ("polyhedral", "lifted")}

@@ -3,7 +3,7 @@
 import warnings
 
 import polyobs
-from polyobs.io.c_export import export_c
+from polyobs import export_c
 
 problem = polyobs.Problem(
     A=[[1, 0.1], [0, 1]],

@@ -14,6 +14,7 @@ from functools import cache
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 from scipy.linalg import cython_lapack
 
 from polyobs.certify.kalman import Kalman
@@ -32,13 +33,13 @@ class Stencil:
     rows: Array
     disturbances: int
     bands: int
-    entries: Array  # where the Newton matrix is not zero, in LAPACK's band storage of one step
+    entries: NDArray[np.intp]  # where the Newton matrix is not zero, in LAPACK's band storage of one step
     squares: Array  # what each row adds to those
     multipliers: Array  # from the pushes on the rows to the multipliers of the outputs
 
     @classmethod
     def of(cls, A: Array, G: Array, C: Array, H: Array, base: Kalman, most_work: float) -> "Stencil | None":
-        """The stencil of x⁺ = A x + G w, y = C x + H w, or None if it has none within `most_work` flops a step."""
+        """The stencil of x⁺ = A x + G w, y = C x + H w; None if there is none within `most_work` a step."""
         (p, n), r = C.shape, G.shape[1] - len(C)
         x, noise = np.sqrt(np.abs(np.diag(base.covariance))), np.diag(H[:, max(r, 0) :])
         separate = 0 < r <= n and not G[:, r:].any() and np.count_nonzero(H) == np.count_nonzero(noise) == p

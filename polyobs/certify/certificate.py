@@ -27,6 +27,10 @@ class Certificate(Protocol):
         """A bound on each |error| at every step."""
 
     @property
+    def allowance(self) -> tuple[Array, Array]:
+        """How far `steady` and `peak` may move on a machine whose rounding falls differently."""
+
+    @property
     def rate(self) -> float | None:
         """The factor by which one step shrinks the invariant set, for a policy that rests on one."""
 

@@ -38,7 +38,7 @@ def certificate_of(problem: Problem, policy: Policy, functional: Array | None) -
 
 def _claims(proof: Certificate) -> tuple[Array, Array]:
     """The steady and peak bounds, far enough outside the proof to verify where rounding falls differently."""
-    steady, peak = getattr(proof, "allowance", (1e-9 * proof.steady, 1e-9 * proof.peak))
+    steady, peak = proof.allowance
     return proof.steady + steady, np.maximum(proof.peak + peak, proof.steady + steady)
 
 
@@ -214,3 +214,12 @@ class Design:
                 "the form is claimed to be predictor, but the estimate uses the current sample"
             )
         proof.cross_check()
+
+
+def require_design(value: Any) -> Design:
+    """Refuse anything but a `Design`."""
+    if not isinstance(value, Design):
+        raise InputError(
+            f"expected a Design but got {type(value).__name__}: use design, analyze or load_design"
+        )
+    return value

@@ -48,7 +48,7 @@ def maximise(
         dual = _reach(-step_up / pull_up, step_down / pull_down)
         trial = (pull_up + dual * step_up) @ (room_up - primal * step)
         trial += (pull_down + dual * step_down) @ (room_down + primal * step)
-        target = mu * min(1.0, trial / (2 * len(h) * mu)) ** 2
+        target = mu * min(1.0, float(trial / (2 * len(h) * mu))) ** 2
 
         aim_up = (target + step_up * step) / room_up - pull_up
         aim_down = (target - step_down * step) / room_down - pull_down

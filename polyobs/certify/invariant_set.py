@@ -61,6 +61,10 @@ class InvariantSetCertificate:
     def steady(self) -> Array:
         return frozen(self._rate * self.peak)
 
+    @property
+    def allowance(self) -> tuple[Array, Array]:
+        return _OUTWARD * self.steady, _OUTWARD * self.peak
+
     def support(self, directions: Array) -> Array:
         return self._reach(directions @ self._rows, np.abs(directions) @ np.abs(self._rows))
 
@@ -76,8 +80,8 @@ class InvariantSetCertificate:
         noise = problem._bounds[1]
         (low, high), slack = noise.span(checks), self._gamma * np.abs(checks) @ noise.size
         padded = np.hstack([checks, np.zeros((len(checks), len(self._rows)))])
-        tables = lower, upper, padded, check_lower + (low - slack), check_upper + (high + slack)
-        return Guarantee(*map(frozen, tables + self._rounding(checks)))
+        check_lower, check_upper = check_lower + (low - slack), check_upper + (high + slack)
+        return Guarantee(lower, upper, padded, check_lower, check_upper, *self._rounding(checks))
 
     def cross_check(self) -> None:
         """Run the policy itself, on the extreme errors and noises and on mixtures of them."""

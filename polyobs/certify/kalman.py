@@ -68,8 +68,15 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
     slowest = max([abs(pole) for pole, _ in hidden_modes(A, C)], default=0.0)
     drift = None
     best = _riccati(A, G, C, H)
-    if best is None or best[0] > max(_STUCK, slowest + 1e-9) or best[0] >= 1:
-        silent = np.diag(~H.any(axis=1)).astype(float)
+    silent = np.diag(~H.any(axis=1)).astype(float)
+    stuck = best is None or best[0] > max(_STUCK, slowest + 1e-9) or best[0] >= 1
+    if best is not None and not stuck and silent.any() and best[0] > _TARGET:
+        # A pole that moves with the least noise stands for a zero on the unit circle.
+        noisier = _riccati(
+            A, np.hstack([G, np.zeros((n, p))]), C, np.hstack([H, 100 * _LEAST_NOISE * silent])
+        )
+        stuck = noisier is not None and 1 - noisier[0] > 2 * (1 - best[0])
+    if stuck:
         directions = scipy.linalg.block_diag(_marginal_subspace(A), silent)
         ladder = [size * directions for size in np.geomspace(1e-10, 1, 21)]
         for extra in [*ladder, *(size * np.eye(n + p) for size in (1e-6, 1e-4, 1e-2, 1.0))]:

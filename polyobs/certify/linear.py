@@ -31,6 +31,8 @@ class LinearCertificate:
     def __init__(self, problem: Problem, policy: LinearPolicy, functional: Array | None) -> None:
         p, n = problem.C.shape
         self._count = n if functional is None else len(functional)
+        if (type(policy).inject, type(policy).correct) != (LinearPolicy.inject, LinearPolicy.correct):
+            raise InputError("no proof is known for a policy with a law of its own: give a gain instead")
         if policy.gain.shape != (n, p):
             rows, columns = policy.gain.shape
             raise InputError(
@@ -72,6 +74,7 @@ class LinearCertificate:
         sides = upper, -lower, cuts.upper.max(axis=0), -cuts.lower.min(axis=0)
         return Polyhedron(np.vstack([axes, -axes, oblique, -oblique]), np.concatenate(sides))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def cross_check(self) -> None:
         """Drive the real loop with worst inputs: its error must reach the bound, and not pass it."""
         problem, policy, errors = self._problem, self._policy, self._errors
@@ -99,6 +102,7 @@ class LinearCertificate:
             )
 
     @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
     def guarantee(self) -> Guarantee:
         p, errors, checks = len(self._problem.C), self._errors, self._checks
         watched = self._system.respond(*self._check_readouts(), least=self._least_steps)

@@ -7,6 +7,7 @@ multipliers the taps of a filter on the Kalman innovations.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from polyobs.model.bounds import Bound
 from polyobs.model.options import MAX_TAPS
 from polyobs.model.problem import Problem
 
-# The most by which a trajectory may miss the output 0, relative to the output's size, and still prove a floor.
+# The most by which a trajectory may miss the output 0, relative to its size, and still prove a floor.
 _RESIDUAL = 1e-10
 # Floors and their trajectories are shrunk by this fraction, which covers the rounding of the sets' facets.
 _INWARD = 1e-9
@@ -285,7 +286,7 @@ def recurrence(A: Array, drive: Array) -> Array:
         ends, power = np.zeros((len(x), n)), np.eye(n)
         for k in range(length):
             ends, power = ends @ A + x[:, k], power @ A
-        for previous, current in zip(ends, ends[1:], strict=False):
+        for previous, current in pairwise(ends):
             current += np.dot(previous, power)
         x[1:, 0] += ends[:-1] @ A
     for k in range(1, length):

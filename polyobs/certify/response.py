@@ -11,6 +11,7 @@ the recursion for t costs no more than Σ |ρ_j| times a bound on |s|.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -40,7 +41,7 @@ class Response:
     steady_upper: Array
     mass: Array  # Σ |t_j|, tail included: the gain from a push on the state
     tap_mass: Array  # Σ |Q_j|
-    allowance: tuple[Array, Array]  # how much of the steady and of the other bounds is tail and rounding
+    allowance: tuple[Array, Array]  # how far another machine's steady and other bounds may differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class ErrorSystem:
                 t = np.zeros((length, rows, size))
                 t[: len(Q)] = -_times(Q, self.C)
                 t[0] += last @ self.A if done else start
-                for previous, current in zip(t, t[1:], strict=False):
+                for previous, current in pairwise(t):
                     current += np.dot(previous, self.A)
             before = np.concatenate([last[None] if done else np.zeros_like(last)[None], t[:-1]])
             h = _times(before, self.G)
@@ -126,6 +127,9 @@ class ErrorSystem:
         terms += sums.mass @ np.abs(self.unknown)
         open_ended = np.where((sums.leak <= DECOUPLED * terms).all(axis=1), 0.0, np.inf)
         low, high = sums.forced
+        negligible = (
+            10 * _TAIL * np.maximum(high - low, 1e-2 * np.maximum(-sums.lower, sums.upper).max(axis=0))
+        )
         return Response(
             np.vstack([sums.lower - pad, low - late]) - open_ended,
             np.vstack([sums.upper + pad, high + late]) + open_ended,
@@ -133,7 +137,10 @@ class ErrorSystem:
             high + steady_pad + open_ended,
             mass,
             sums.tap_mass,
-            (steady_pad, late),
+            (
+                np.minimum(steady_pad, sums.pad + sums.slip @ steady + negligible),
+                np.minimum(late, pad + negligible),
+            ),
         )
 
     @cached_property

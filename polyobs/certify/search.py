@@ -143,7 +143,7 @@ class Search:
         """The lag past which the base gain's response has only its share of the gap left."""
         strides = self._tail(self.program.model.rows[row][None], self.settling)[:, 0]
         left = np.cumsum(strides[::-1])[::-1]
-        return int((left > _HORIZON_SHARE * self.gap * left[0]).sum()) * _STRIDE + 2 * len(self.program.A)
+        return int((left > _HORIZON_SHARE * self.gap * left[0]).sum()) * _STRIDE + 8
 
     @cached_property
     def _stride(self) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from polyobs.certify.response import ErrorSystem
 from polyobs.geometry.arrays import Array
-from polyobs.model.problem import Problem
 from polyobs.policies.linear import LinearPolicy
 
 
@@ -31,20 +30,13 @@ def taps_at(policy: LinearPolicy, direction: Array, step: int, lags: int) -> Arr
     return taps
 
 
-def worst_case(
-    problem: Problem, policy: LinearPolicy, functional: Array | None, direction: Array, step: int
-) -> tuple[Array, Array, Array]:
-    """The initial error, disturbances and noise (step + 1 rows each) that maximise direction·error(step)."""
-    initial, disturbance, noise = worst_cases(
-        ErrorSystem(problem, policy), policy, functional, direction[None], step
-    )
-    return initial[0], disturbance[:, 0], noise[:, 0]
-
-
 def worst_cases(
     system: ErrorSystem, policy: LinearPolicy, functional: Array | None, directions: Array, step: int
 ) -> tuple[Array, Array, Array]:
-    """`worst_case` for several directions, which index the axis after time."""
+    """The initial errors, disturbances and noise (step + 1 rows each) that maximise direction·error(step).
+
+    The directions index the axis after time.
+    """
     start, _ = readouts(policy, functional, directions)
     lags = min(policy._lags, step + 1)
     taps = np.stack([taps_at(policy, direction, step, lags) for direction in directions], axis=1)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from polyobs.cli import common
 from polyobs.cli.terminal import say
-from polyobs.io.c_export import _file_names, export_c
+from polyobs.io.c_export import export_c, file_names
 from polyobs.io.design_file import load_design
 
 
@@ -14,7 +14,7 @@ def run(arguments: Namespace) -> bool:
     """Verify a design, write it as C, and say what the code costs."""
     d = load_design(arguments.design)
     path = f"{Path(arguments.design).stem}.c" if arguments.output is None else arguments.output
-    common.check_outputs([arguments.design], *_file_names(path))
+    common.check_outputs([arguments.design], *file_names(path))
     common.verify(d)
     code = export_c(d, path, **common.given(arguments, "prefix", "table_rows"))
     files = {"source": str(code.source), "header": str(code.header)}

@@ -9,7 +9,7 @@ from string import Template
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, require_design
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import as_count
 from polyobs.io.atomic import FilePath, as_path, write_files
@@ -193,9 +193,8 @@ def export_c(d: Design, path: FilePath, *, prefix: str | None = None, table_rows
         The most rows in the table of bounds by step. A longer table is replaced by straight lines that lie
         outside it.
     """
-    if not isinstance(d, Design):
-        raise InputError(f"expected a Design but got {type(d).__name__}: use design, analyze or load_design")
-    source, header = _file_names(path)
+    require_design(d)
+    source, header = file_names(path)
     prefix = _checked_prefix(prefix, source.stem)
     parts, widening = _parts(d, as_count(table_rows, "table_rows", least=MIN_TABLE_ROWS))
     reals, counters = _members(d, parts)
@@ -218,7 +217,7 @@ def export_c(d: Design, path: FilePath, *, prefix: str | None = None, table_rows
     return result
 
 
-def _file_names(path: FilePath) -> tuple[Path, Path]:
+def file_names(path: FilePath) -> tuple[Path, Path]:
     target = as_path(path)
     if str(path).endswith(("/", "\\")) or target.name in ("", "..", ".c", ".h"):
         raise InputError(f"{str(path)!r} has no file name: give one, such as observer.c")

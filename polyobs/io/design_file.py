@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, require_design
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_count
 from polyobs.io.atomic import FilePath, as_path, atomic_write
@@ -89,15 +89,6 @@ def load_design(path: FilePath) -> Design:
         design = Design(problem=problem, policy=_policy(table["policy"], problem), **claims, **options)
         _require_fit(design)
         return design
-
-
-def require_design(value: Any) -> Design:
-    """Refuse anything but a `Design`."""
-    if not isinstance(value, Design):
-        raise InputError(
-            f"expected a Design but got {type(value).__name__}: use design, analyze or load_design"
-        )
-    return value
 
 
 def _document(file: Path) -> dict[str, Any]:

@@ -11,10 +11,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, require_design
 from polyobs.errors import InputError, PolyobsError
 from polyobs.io.atomic import FilePath, as_path, atomic_write, require_distinct
-from polyobs.io.design_file import require_design
 from polyobs.io.log_reader import Block, read_log
 from polyobs.io.log_writer import header_line, row_lines
 from polyobs.io.text import quoted

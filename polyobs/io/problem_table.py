@@ -10,8 +10,9 @@ from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.io.documents import known_keys, require_keys
 from polyobs.io.matrices import numbers, vector
 from polyobs.io.text import folded, quoted
+from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import DEFAULTS
-from polyobs.model.problem import Problem, _matrices
+from polyobs.model.problem import Problem
 from polyobs.model.systems import PROBLEM_KEYS, sampled
 
 _KEYS = (*PROBLEM_KEYS, "continuous")
@@ -36,7 +37,7 @@ def problem_of(table: Any, name: str = "") -> Problem:
 
 def _arguments(values: dict[str, Any]) -> dict[str, Any]:
     values |= {key: numbers(values[key], key) for key in (*"ACEBD", "dt") if key in values}
-    matrices = _matrices(*(values.get(key) for key in "ACEBD"))
+    matrices = plant_matrices(*(values.get(key) for key in "ACEBD"))
     sizes = (matrices["E"].shape[1], *matrices["C"].shape)
     values |= {
         key: _bound(values[key], key, n) for key, n in zip(_BOUNDS, sizes, strict=True) if key in values

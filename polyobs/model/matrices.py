@@ -1,13 +1,14 @@
-"""Checks and units for a plant's bare matrices, for functions that take no `Problem`."""
+"""Checks on a plant's matrices."""
 
 from typing import Any
 
 import numpy as np
 
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_matrix
-from polyobs.model.problem import MAX_STATES
-from polyobs.model.scaling import balance
+from polyobs.geometry.arrays import Array, as_matrix, frozen
+
+MAX_STATES = 500
+MAX_CHANNELS = 1000
 
 
 def state_matrix(value: Any) -> Array:
@@ -40,25 +41,27 @@ def columns_on_state(value: Any, name: str, n: int) -> Array:
     return matrix
 
 
-def natural_units(A: Array, C: Array) -> tuple[Array, Array]:
-    """Balanced units of the states and outputs in which the plant is the same, whatever its own units.
-
-    `balance` rounds to powers of two, which is enough to decide a rank but would let a least-norm choice
-    move with the user's units. So first make the entries along a spanning tree exactly ±1.
-    """
-    from scipy.sparse.csgraph import breadth_first_order
-
+def plant_matrices(A: Any, C: Any, E: Any, B: Any, D: Any) -> dict[str, Any]:
+    """A, C, E, B and D by name, checked against each other, with the defaults filled in."""
+    A = state_matrix(A)
     n = len(A)
-    links = np.abs(np.hstack([np.vstack([A, C]), np.zeros((n + len(C), len(C)))]))
-    units = np.zeros(len(links))
-    while not units.all():
-        order, parents = breadth_first_order(links > 0, int(np.argmin(units)), directed=False)
-        units[order[0]] = 1.0
-        for i, j in zip(order[1:], parents[order[1:]], strict=True):
-            units[i] = units[j] * links[i, j] if links[i, j] else units[j] / links[j, i]
-        units[order] = np.clip(units[order], 1e-100, 1e100)
-    # Unequal factors keep a plant of round numbers off the ties in that rounding.
-    units *= np.exp2(0.1 * np.sin(np.arange(len(units))))
-    x, y = units[:n], units[n:]
-    x_more, y_more, _ = balance(A * x / x[:, None], C * x / y[:, None])
-    return x * x_more, y * y_more
+    C = rows_on_state(C, "C", n)
+    p = len(C)
+    if not p:
+        raise InputError("C has no rows: give one row for each measured output")
+    E = np.eye(n) if E is None else columns_on_state(E, "E", n)
+    if not E.shape[1]:
+        raise InputError("E has no columns: leave out E and disturbance if there is no disturbance")
+    if D is not None:
+        D = as_matrix(D, "D", vector="row" if p == 1 else "column")
+        if not D.any() and D.size <= 1:
+            D = None
+    B = np.zeros((n, 0 if D is None else D.shape[1])) if B is None else columns_on_state(B, "B", n)
+    m = B.shape[1]
+    if D is not None and D.shape != (p, m):
+        raise InputError(f"D is {D.shape[0]}×{D.shape[1]} but C has {p} rows and B {m} columns: give {p}×{m}")
+    for key, count in (("C", p), ("E", E.shape[1]), ("B", m)):
+        if count > MAX_CHANNELS:
+            raise LimitError(f"{key} has {count} channels, past the limit of {MAX_CHANNELS}: merge some")
+    matrices = {"A": A, "C": C, "E": E, "B": B, "D": np.zeros((p, m)) if D is None else D}
+    return {key: frozen(matrix) for key, matrix in matrices.items()}

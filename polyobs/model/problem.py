@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_matrix, as_number, frozen
+from polyobs.errors import InputError
+from polyobs.geometry.arrays import Array, as_number
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.bounds import Bound, as_bound
 from polyobs.model.detectability import require_detectable
+from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import checked_options
-
-MAX_STATES = 500
-MAX_CHANNELS = 1000
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -87,7 +85,7 @@ class Problem:
         outputs: Sequence[str] | None = None,
         design: Mapping[str, Any] | None = None,
     ) -> None:
-        fields: dict[str, Any] = _matrices(A, C, E, B, D)
+        fields: dict[str, Any] = plant_matrices(A, C, E, B, D)
         (p, n), r, m = fields["C"].shape, fields["E"].shape[1], fields["B"].shape[1]
         if disturbance is None and E is None:
             disturbance = 0.0
@@ -158,44 +156,6 @@ def as_sample_time(value: Any) -> float:
     if dt <= 0:
         raise InputError(f"dt is {dt:g}: give a sample time above 0")
     return dt
-
-
-def _matrices(A: Any, C: Any, E: Any, B: Any, D: Any) -> dict[str, Any]:
-    A, C = as_matrix(A, "A"), as_matrix(C, "C")
-    n, p = len(A), len(C)
-    if A.shape != (n, n) or not A.size:
-        raise InputError(f"A is {A.shape[0]}×{A.shape[1]}: give a square matrix, one row per state")
-    if n > MAX_STATES:
-        raise LimitError(f"A has {n} states, past the limit of {MAX_STATES}: reduce the model")
-    if C.shape[1] != n or not p:
-        raise InputError(
-            f"C has {C.shape[1]} columns and {p} rows but A is {n}×{n}: give rows of {n} entries"
-        )
-    E = np.eye(n) if E is None else _input_matrix(E, "E", n)
-    if not E.shape[1]:
-        raise InputError("E has no columns: leave out E and disturbance if there is no disturbance")
-    if D is not None:
-        D = as_matrix(D, "D", vector="row" if p == 1 else "column")
-        if not D.any() and D.size <= 1:
-            D = None
-    B = np.zeros((n, 0 if D is None else D.shape[1])) if B is None else _input_matrix(B, "B", n)
-    m = B.shape[1]
-    if D is not None and D.shape != (p, m):
-        raise InputError(f"D is {D.shape[0]}×{D.shape[1]} but C has {p} rows and B {m} columns: give {p}×{m}")
-    for key, count in (("C", p), ("E", E.shape[1]), ("B", m)):
-        if count > MAX_CHANNELS:
-            raise LimitError(f"{key} has {count} channels, past the limit of {MAX_CHANNELS}: merge some")
-    matrices = {"A": A, "C": C, "E": E, "B": B, "D": np.zeros((p, m)) if D is None else D}
-    return {key: frozen(matrix) for key, matrix in matrices.items()}
-
-
-def _input_matrix(value: Any, name: str, n: int) -> Array:
-    matrix = as_matrix(value, name, vector="row" if n == 1 else "column")
-    if not matrix.size:
-        return np.zeros((n, 0))
-    if len(matrix) != n:
-        raise InputError(f"{name} has {len(matrix)} rows but A is {n}×{n}: give one row per state")
-    return matrix
 
 
 def _text(value: Any, key: str) -> str | None:

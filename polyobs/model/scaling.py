@@ -35,3 +35,27 @@ def balance(A: Array, C: Array, E: Array | None = None) -> tuple[Array, Array, A
         weight = present * (_OUTLIER_OCTAVES / shortfall) ** 2
     scale = np.exp2(np.clip(np.round(units), -400, 400))
     return scale[:n], scale[n : n + p], scale[n + p :]
+
+
+def natural_units(A: Array, C: Array) -> tuple[Array, Array]:
+    """Balanced units of the states and outputs in which the plant is the same, whatever its own units.
+
+    `balance` rounds to powers of two, which is enough to decide a rank but would let a least-norm choice
+    move with the user's units. So first make the entries along a spanning tree exactly ±1.
+    """
+    from scipy.sparse.csgraph import breadth_first_order
+
+    n = len(A)
+    links = np.abs(np.hstack([np.vstack([A, C]), np.zeros((n + len(C), len(C)))]))
+    units = np.zeros(len(links))
+    while not units.all():
+        order, parents = breadth_first_order(links > 0, int(np.argmin(units)), directed=False)
+        units[order[0]] = 1.0
+        for i, j in zip(order[1:], parents[order[1:]], strict=True):
+            units[i] = units[j] * links[i, j] if links[i, j] else units[j] / links[j, i]
+        units[order] = np.clip(units[order], 1e-100, 1e100)
+    # Unequal factors keep a plant of round numbers off the ties in that rounding.
+    units *= np.exp2(0.1 * np.sin(np.arange(len(units))))
+    x, y = units[:n], units[n:]
+    x_more, y_more, _ = balance(A * x / x[:, None], C * x / y[:, None])
+    return x * x_more, y * y_more

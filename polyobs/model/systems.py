@@ -11,8 +11,9 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
+from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import suggestion
-from polyobs.model.problem import Problem, _matrices, as_sample_time
+from polyobs.model.problem import Problem, as_sample_time
 
 PROBLEM_KEYS = tuple(inspect.signature(Problem).parameters)
 
@@ -59,7 +60,7 @@ def sampled(arguments: Mapping[str, Any]) -> dict[str, Any]:
     if arguments.get("dt") is None:
         raise InputError("the model is continuous but dt is missing: give the sample time")
     dt = as_sample_time(arguments["dt"])
-    given = _matrices(*(arguments.get(key) for key in "ACEBD"))
+    given = plant_matrices(*(arguments.get(key) for key in "ACEBD"))
     n = len(given["A"])
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -11,6 +11,7 @@ from polyobs.geometry.arrays import Array, as_array
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
+from polyobs.policies.signals import as_signal, one_row
 
 _BLOCK = 4096
 
@@ -54,7 +55,7 @@ class Estimator:
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take the sample y(k), u(k) and return the estimate of x(k): one row of `run`."""
-        row = self.run(_one_row(y, "y"), None if u is None else _one_row(u, "u"))
+        row = self.run(one_row(y, "y"), None if u is None else one_row(u, "u"))
         return Estimate(row.x[0], row.lower[0], row.upper[0], row.consistent[0])
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
@@ -78,12 +79,12 @@ class Estimator:
 
     def _samples(self, y: Any, u: Any) -> tuple[Array, Array]:
         p, m = self._problem.D.shape
-        outputs = _signal(y, "y", p, "outputs", self._step, allow_missing=self._allow_missing)
+        outputs = as_signal(y, "y", p, "outputs", self._step, allow_missing=self._allow_missing)
         if u is None:
             if self._problem.B.any() or self._problem.D.any():
                 raise InputError(f"u is missing but the plant has {m} known inputs: pass u, zeros if idle")
             return outputs, np.zeros((len(outputs), m))
-        inputs = _signal(u, "u", m, "inputs", self._step, allow_missing=False)
+        inputs = as_signal(u, "u", m, "inputs", self._step, allow_missing=False)
         if len(inputs) != len(outputs):
             raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")
         return outputs, inputs
@@ -93,8 +94,8 @@ class Estimator:
         if pulse is None or step < earliest:
             when = "" if pulse is None else f" before step {earliest}"
             raise InputError(
-                f"y is missing at sample {step}, and this design has no guarantee for a missing sample{when}: "
-                f"use a steady lifted design or a linear one, or start again after the gap"
+                f"y is missing at sample {step}, and this design has no guarantee for a missing "
+                f"sample{when}: use a steady lifted design or a linear one, or start again after the gap"
             )
         if self._dropouts is None:
             self._dropouts = _Dropouts(pulse())
@@ -168,37 +169,3 @@ class _Dropouts:
             self._ahead, self._at = np.zeros_like(self._ahead), 0
             self._ahead[: len(rest)] = rest
         return result
-
-
-def _floats(value: Any, name: str) -> Array:
-    """An array of floats in which a missing or masked entry is NaN."""
-    try:
-        array = np.ma.asarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
-        if array.dtype.kind not in "iufO":
-            raise TypeError
-        return np.ma.filled(array.astype(float, copy=False), np.nan)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must hold real numbers only, in rows of one length") from None
-
-
-def _one_row(value: Any, name: str) -> Array:
-    return _floats(value, name).reshape(1, -1)
-
-
-def _signal(value: Any, name: str, width: int, what: str, first: int, *, allow_missing: bool) -> Array:
-    signal = _floats(value, name)
-    if signal.ndim == 1 and (width == 1 or not signal.size):
-        signal = signal.reshape(len(signal), width)
-    if signal.ndim != 2 or signal.shape[1] != width:
-        raise InputError(
-            f"{name} has the shape {signal.shape} but the plant has {width} {what}: "
-            f"give one row of {width} per sample, with time as the first axis"
-        )
-    bad = np.isinf(signal) if allow_missing else ~np.isfinite(signal)
-    if bad.any():
-        k, i = np.argwhere(bad)[0]
-        remedy = (
-            ", or make the estimator with allow_missing=True" if name == "y" and not allow_missing else ""
-        )
-        raise InputError(f"{name} is {signal[k, i]} at sample {first + k}: give a finite number{remedy}")
-    return signal

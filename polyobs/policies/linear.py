@@ -1,6 +1,7 @@
 """Linear policies: a gain, and filters that correct the estimate from past innovations."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -100,11 +101,11 @@ class LinearPolicy:
         object.__setattr__(self, "startup", startup)
         if max([self._lags - 1, *(part.stop for part in startup)]) > MAX_TAPS:
             raise LimitError(f"a filter is longer than the limit of {MAX_TAPS} taps: shorten it")
-        if any(a.row == b.row and a.stop > b.start for a, b in zip(startup, startup[1:], strict=False)):
+        if any(a.row == b.row and a.stop > b.start for a, b in pairwise(startup)):
             raise InputError("two start-up filters of one estimate overlap: give each step to one")
         if startup and (self.taps is None or startup[-1].row >= self.taps.shape[1]):
             raise InputError("a start-up filter names an estimate that has no taps: give taps for each")
-        read = [part.taps for part in startup] + [self.taps, self.recursion and self.recursion.H]
+        read = [part.taps for part in startup] + [self.taps, self.recursion.H if self.recursion else None]
         if any(array is not None and array.shape[-1] != self.gain.shape[1] for array in read):
             raise InputError("the gain and the filters disagree on the number of outputs: make them match")
         if len(self._estimates) > 1:
@@ -125,7 +126,7 @@ class LinearPolicy:
     @property
     def _estimates(self) -> set[int]:
         """The number of estimates that it corrects; empty for a bare gain, which suits any number."""
-        parts = (self.taps, self.offsets, self.recursion and self.recursion.P.T)
+        parts = (self.taps, self.offsets, self.recursion.P.T if self.recursion else None)
         return {part.shape[1] for part in parts if part is not None}
 
     def start(self, runs: tuple[int, ...]) -> Any:
@@ -133,7 +134,7 @@ class LinearPolicy:
         return _Memory(self._lags, self.gain.shape[1], order, int(np.prod(runs)))
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
-        return np.dot(z, self.gain.T)
+        return z.dot(self.gain.T)
 
     def correct(self, z: Array, memory: Any) -> Array | None:
         if not self._estimates:

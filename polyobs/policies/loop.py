@@ -38,18 +38,17 @@ class Plant(Protocol):
         """The next state."""
 
 
-@dataclass(frozen=True, eq=False)
 class LinearPlant:
     """x⁺ = A x + u, y = C x. Callers form B u and y − D u for all samples at once, outside the loop."""
 
-    A: Array
-    C: Array
+    def __init__(self, A: Array, C: Array) -> None:
+        self._At, self._Ct = np.ascontiguousarray(A.T), np.ascontiguousarray(C.T)
 
     def output(self, x: Array, u: Array) -> Array:
-        return np.dot(x, self.C.T)
+        return x.dot(self._Ct)
 
     def advance(self, x: Array, u: Array) -> Array:
-        return np.dot(x, self.A.T) + u
+        return x.dot(self._At) + u
 
 
 @dataclass(frozen=True, eq=False)

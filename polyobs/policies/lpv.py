@@ -17,9 +17,9 @@ from polyobs.geometry import subspace
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.lpv import LpvSystem
-from polyobs.policies.estimator import _signal
 from polyobs.policies.loop import run_loop
 from polyobs.policies.reconstruction import Reconstruction
+from polyobs.policies.signals import as_signal
 
 # An estimate is exact if states and inputs of size 1, in balanced units, move its error by less than
 # this, rounding included. Errs towards calling it unknown.
@@ -170,7 +170,7 @@ class LpvObserver(InversePolicy):
 
     def inverse_system(self, theta: ArrayLike) -> tuple[Array, Array]:
         """P and Q of x(k + 1) = P x(k) + Q y(k … k + r), given the `delay` + 1 rows θ(k … k + r)."""
-        points = _signal(theta, "theta", self.system.parameters, "parameters", 0, allow_missing=False)
+        points = as_signal(theta, "theta", self.system.parameters, "parameters", 0, allow_missing=False)
         if len(points) != self.delay + 1:
             raise InputError(
                 f"theta has {len(points)} rows but the delay is {self.delay}: give one more than it"
@@ -193,8 +193,8 @@ class LpvObserver(InversePolicy):
         `delay` rows, next to a missing (NaN) output, and near a θ at which a rank drops.
         """
         system = self.system
-        outputs = _signal(y, "y", system.outputs, "outputs", 0, allow_missing=True)
-        points = _signal(theta, "theta", system.parameters, "parameters", 0, allow_missing=False)
+        outputs = as_signal(y, "y", system.outputs, "outputs", 0, allow_missing=True)
+        points = as_signal(theta, "theta", system.parameters, "parameters", 0, allow_missing=False)
         if len(points) != len(outputs):
             raise InputError(
                 f"theta has {len(points)} samples but y has {len(outputs)}: give a row per sample"

@@ -16,10 +16,10 @@ from polyobs.errors import InputError
 from polyobs.geometry.arrays import EPS, Array, as_array
 from polyobs.model.callables import sample_range
 from polyobs.model.nonlinear import NonlinearSystem
-from polyobs.policies.estimator import _one_row, _signal
 from polyobs.policies.loop import run_loop
 from polyobs.policies.reconstruction import Reconstruction
 from polyobs.policies.roots import solve
+from polyobs.policies.signals import as_signal, one_row
 
 # States that differ by more than this share are two states. Rounding under a cube root comes near it.
 DISTINCT = 1e-4
@@ -241,18 +241,18 @@ class DeadbeatEstimator:
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Reconstruction:
         """Take the sample y(k), u(k) and return the estimate of x(k): one row of `run`."""
-        row = self.run(_one_row(y, "y"), None if u is None else _one_row(u, "u"))
+        row = self.run(one_row(y, "y"), None if u is None else one_row(u, "u"))
         return Reconstruction(row.x[0], row.exact[0])
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Reconstruction:
         """Take the samples y (T × outputs) and u (T × inputs); return a row for each."""
         classes, memory = self._observer._classes, self._memory
         m = classes.system.inputs
-        outputs = _signal(y, "y", len(classes.output_size), "outputs", self._step, allow_missing=True)
+        outputs = as_signal(y, "y", len(classes.output_size), "outputs", self._step, allow_missing=True)
         if u is None and m:
             raise InputError(f"u is missing but the plant has {m} inputs: pass u")
         inputs = (
-            outputs[:, :0] if u is None else _signal(u, "u", m, "inputs", self._step, allow_missing=False)
+            outputs[:, :0] if u is None else as_signal(u, "u", m, "inputs", self._step, allow_missing=False)
         )
         if len(inputs) != len(outputs):
             raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")

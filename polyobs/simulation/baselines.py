@@ -10,7 +10,8 @@ from polyobs.geometry.arrays import EPS, Array, as_array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, require_problem
-from polyobs.policies.estimator import Estimate, _signal
+from polyobs.policies.estimator import Estimate
+from polyobs.policies.signals import as_signal
 
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
 MAX_EXACT_DIMENSION = 6
@@ -52,12 +53,12 @@ class _SetObserver(ABC):
         The estimate is the middle of the interval. An inconsistent sample is marked and left unused.
         """
         problem = self._problem
-        outputs = _signal(y, "y", len(problem.C), "outputs", self._step, allow_missing=False)
+        outputs = as_signal(y, "y", len(problem.C), "outputs", self._step, allow_missing=False)
         if u is None and not (problem.B.any() or problem.D.any()):
             u = np.zeros((len(outputs), problem.B.shape[1]))
         if u is None:
             raise InputError("u is missing but the plant has known inputs: pass u, zeros if idle")
-        inputs = _signal(u, "u", problem.B.shape[1], "inputs", self._step, allow_missing=False)
+        inputs = as_signal(u, "u", problem.B.shape[1], "inputs", self._step, allow_missing=False)
         if len(inputs) != len(outputs):
             raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")
         lower, upper = np.empty((2, len(outputs), len(self._rows)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, require_design
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_count, frozen
 from polyobs.model.options import suggestion
@@ -114,8 +114,7 @@ def monte_carlo(
     progress : callable, optional
         Told how many runs are done.
     """
-    if not isinstance(d, Design):
-        raise InputError(f"expected a Design but got {type(d).__name__}: use design, analyze or load_design")
+    require_design(d)
     runs, steps = _checked_size(runs, steps, len(d.names))
     indices, seed = _aimed_at(d.names, sampling, state), as_seed(seed)
     guarantee = _first_steps(d._guarantee, steps)

@@ -10,8 +10,8 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError, PolyobsE
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import format_pole, moved_states, unobservable_basis
-from polyobs.model.matrices import natural_units, rows_on_state, state_matrix
-from polyobs.model.scaling import balance
+from polyobs.model.matrices import rows_on_state, state_matrix
+from polyobs.model.scaling import balance, natural_units
 
 # Past this many states the Newton step is too ill-conditioned to help.
 _POLISHED_STATES = 40

@@ -11,8 +11,9 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array, as_count, frozen
 from polyobs.model.detectability import MARGINAL, format_pole
-from polyobs.model.matrices import natural_units, rows_on_state
+from polyobs.model.matrices import rows_on_state
 from polyobs.model.problem import Problem, require_problem
+from polyobs.model.scaling import natural_units
 from polyobs.policies.functional import FunctionalObserver
 from polyobs.policies.linear import Recursion
 from polyobs.synthesis.direct import MAX_DIRECT_ORDER, DirectApproach

@@ -45,7 +45,7 @@ def kalman_policy(problem: Problem, functional: Array | None, form: str) -> Line
 def design_linear(
     problem: Problem, functional: Array | None, form: str, progress: ProgressCallback
 ) -> LinearPolicy:
-    """The gain with the least geometric mean of steady errors found, among those no worse than Kalman on any."""
+    """The gain with the least geometric mean of errors found, of those nowhere worse than Kalman."""
     reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
     model = Model.of(problem, functional, form) if reduced is None else reduced.model
     with one_blas_thread():
@@ -100,7 +100,7 @@ class _Descent:
                 trial = gains(theta)
                 found = self._quick.evaluate(trial.gain, trial.direct)
                 if found is None:
-                    return 1e3 + theta @ theta, 2 * theta
+                    return 1e3 + float(theta @ theta), 2 * theta
                 errors = found.errors + self._negligible
                 ratio = np.log(errors / scale)
                 if ratio.max() <= 1e-4 and all(ratio.mean() < value for value, _ in self._found[-1:]):
@@ -132,7 +132,7 @@ class _Descent:
         return self.kalman
 
     def _preconditioner(self, at: _Gains, scale: Array) -> Array:
-        """Moves of the gain that change the errors about equally: the observability Gramian's inverse root."""
+        """Moves of the gain that matter about equally: the observability Gramian's inverse root."""
         model, size = self._model, self._base.size
         power = (model.A - at.gain @ model.C) * size / size[:, None]
         rows = np.vstack([model.rows * size / scale[:, None], 1e-2 * np.eye(len(size))])
@@ -156,7 +156,7 @@ class _Descent:
         return [_Gains(gain, self.kalman.direct) for _, gain in sorted(scored, key=lambda pair: pair[0])[:1]]
 
     def _lmi_gains(self, rates: list[float]) -> list[Array]:
-        """For each α, the gain of the smallest ellipsoid eᵀ P e ≤ 1 that decays at α and absorbs the inputs."""
+        """For each α, the gain of the least ellipsoid eᵀ P e ≤ 1 that decays at α despite the inputs."""
         import cvxpy as cp
 
         model, y, live = self._model, self._base.innovation, self._radius > 0
@@ -164,7 +164,7 @@ class _Descent:
         A, C, rows = model.A * x / x[:, None], model.C * x / y[:, None], model.rows * x
         G, H = (model.G * self._radius / x[:, None])[:, live], (model.H * self._radius / y[:, None])[:, live]
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
-        rows = np.linalg.qr(rows, mode="r")
+        rows = np.linalg.qr(rows).R
         n, m = G.shape
         P, Z = cp.Variable((n, n), symmetric=True), cp.Variable((len(rows), len(rows)), symmetric=True)
         Y, shares, rate = cp.Variable((n, len(C))), cp.Variable(m, nonneg=True), cp.Parameter(nonneg=True)

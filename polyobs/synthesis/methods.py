@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from polyobs.certify.design import Design
 from polyobs.certify.floors import Floors
-from polyobs.errors import GapWarning, InputError, NumericalError, VerificationError
+from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
 from polyobs.model.options import DEFAULTS, METHODS, checked_options
 from polyobs.model.problem import Problem, require_problem
 from polyobs.model.progress import ProgressCallback, report
@@ -75,7 +75,7 @@ def design(
     >>> bool(d.steady_floor[0] <= 0.6 <= d.steady_bound[0] <= 1.01 * d.steady_floor[0])
     True
     """
-    given = {"method": method, "objective": objective, "gap": gap, "memory": memory}
+    given: dict[str, Any] = {"method": method, "objective": objective, "gap": gap, "memory": memory}
     given |= {"contraction": contraction, "form": form, "functional": functional}
     options = _resolve(require_problem(problem), given)
     if progress is not None and not callable(progress):
@@ -131,7 +131,13 @@ def _policy(problem: Problem, floors: Floors, options: dict[str, Any], progress:
     if not problem._unknown_input.size:
         return LinearPolicy(deadbeat_gain(problem.A, problem.C))
     reduced = decouple(problem, functional, "predictor")
-    return LinearPolicy(reduced.gain(deadbeat_gain(reduced.model.A, reduced.model.C)))
+    try:
+        return LinearPolicy(reduced.gain(deadbeat_gain(reduced.model.A, reduced.model.C)))
+    except InfeasibleError:
+        raise InfeasibleError(
+            "there is no deadbeat observer: decoupling the unknown input fixes a pole that is not "
+            "0; use the lifted or the linear method"
+        ) from None
 
 
 def _warn_of_gap(result: Design, memory: int | None) -> None:
@@ -148,15 +154,14 @@ def _warn_of_gap(result: Design, memory: int | None) -> None:
         elif kind == "peak" and result.problem._unknown_input.size:
             cause = "with an unknown input, the start-up filters ignore the initial bound on what it moves"
         elif result._floors.solved[0].program.base.drift is not None:
-            cause = (
-                "the floor starts from rest, so it misses a mode on the unit circle that no disturbance moves"
-            )
+            cause = "a floor starts from rest, so it misses an undisturbed pole or zero on the unit circle"
         else:
             cause = "the search reached its limits of length or precision"
         size = f"{100 * gaps[worst]:.3g} %" if np.isfinite(gaps[worst]) else "infinite"
         warnings.warn(
             f"the {kind} gap of {result.names[worst]} is {size} (bound {bound[worst]:.6g}, floor "
-            f"{floor[worst]:.6g}), above the {100 * result.gap:g} % asked for: {cause}. The bounds hold all the same",
+            f"{floor[worst]:.6g}), above the {100 * result.gap:g} % asked for: {cause}. "
+            "The bounds hold all the same",
             GapWarning,
             stacklevel=3,
         )
