@@ -7,7 +7,7 @@ import numpy as np
 
 from polyobs.errors import InfeasibleError, InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array, as_number
-from polyobs.geometry.body import Body, Frame
+from polyobs.geometry.body import Body, Frame, is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
 from polyobs.invariance.budget import Budget
@@ -25,11 +25,11 @@ MAX_STATES = 6
 
 # Each attempt's excess (see `Margin`) and work (see `Budget`). A later one ends sooner and with fewer
 # vertices, at the price of a larger set.
-_ATTEMPTS = ((0.006, 2.5e6), (0.02, 1e6), (0.06, 1e6), (0.2, 1e6), (0.6, 1e6), (2.0, 1e6))
+_ATTEMPTS = ((0.006, 2.5e6), (0.02, 1e6), (0.06, 1e6), (0.2, 1e6), (0.6, 1e6), (2.0, 1e6), (6.0, 1e6))
 MAX_WORK = sum(work for _, work in _ATTEMPTS)
 
 # Algorithm II's limit is of interest in itself, so alone it first tries to come nearer.
-_FINE_ATTEMPT = (1e-5, 1e5)
+_FINE_ATTEMPT = (1e-5, 4e5)
 
 # A start that is flat, or lacks the origin, is thickened by this part of the size of the errors.
 _SEED = 1e-4
@@ -97,7 +97,7 @@ def algorithm_ii(
     if tolerance is not None or not start.is_bounded or problem._unknown_input.size:
         return _literally(problem, start, contraction, tolerance, hidden_image, progress)
     growth = _grow(problem, start, contraction, [Growth.meet_lemma], progress, (_FINE_ATTEMPT, *_ATTEMPTS))
-    return _result(problem, growth.body.polyhedron(), growth.rounds)
+    return _grown(problem, start, growth)
 
 
 def algorithm_i(
@@ -127,7 +127,7 @@ def algorithm_i(
         start = Polyhedron.from_vertices(_seeded(problem, start.vertices))
         return _literally(problem, start, contraction, tolerance, worst_image, progress)
     growth = _grow(problem, start, contraction, [Growth.meet_theorem], progress)
-    return _result(problem, growth.body.polyhedron(), growth.rounds)
+    return _grown(problem, start, growth)
 
 
 def contractive_body(problem: Problem, contraction: float, progress: ProgressCallback) -> Body:
@@ -152,6 +152,12 @@ def _result(problem: Problem, omega: Polyhedron, rounds: int) -> GrownSet:
     return GrownSet(omega, check_contractivity(problem, omega).rate, rounds)
 
 
+def _grown(problem: Problem, start: Polyhedron, growth: Growth) -> GrownSet:
+    omega = growth.body.polyhedron()
+    unchanged = not growth.rounds and is_body(start) and omega <= (1 + 100 * _OUTWARD) * start
+    return _result(problem, start if unchanged else omega, growth.rounds)
+
+
 def _grow(
     problem: Problem,
     start: Polyhedron,
@@ -161,14 +167,17 @@ def _grow(
     attempts: Sequence[tuple[float, float]] = _ATTEMPTS,
 ) -> Growth:
     """Run the stages with the finest margin at which they end within the budget."""
-    slowest = _slowest_hidden_mode(problem, contraction)
+    slowest = _slowest_hidden_rotation(problem, contraction)
     _require_few_states(problem)
-    points, cause = _seeded(problem, start.vertices), ""
+    points, growth, cause = _seeded(problem, start.vertices), None, ""
     for excess, work in attempts:
         margin, budget = Margin(contraction, slowest, excess), Budget(work, _SPENT)
         try:
             with in_range():
-                growth = Growth(problem, points, margin, budget, progress)
+                if growth is not None and growth.is_slow:
+                    growth.hasten(margin, budget)
+                else:
+                    growth = Growth(problem, points, margin, budget, progress)
                 for stage in stages:
                     stage(growth)
             return growth
@@ -216,12 +225,13 @@ def _seeded(problem: Problem, vertices: Array) -> Array:
     return np.vstack([points, seeds, -seeds])
 
 
-def _slowest_hidden_mode(problem: Problem, contraction: float) -> float:
-    for pole, movement in hidden_modes(problem.A, problem.C)[:1]:
+def _slowest_hidden_rotation(problem: Problem, contraction: float) -> float:
+    """The largest modulus of a complex mode that the output does not see. Refuses a λ out of reach."""
+    modes = hidden_modes(problem.A, problem.C)
+    for pole, movement in modes[:1]:
         states = f", or measure a state that it moves (mostly {moved_states(movement, problem.states)})"
         _require_reach(pole, contraction, states)
-        return abs(pole)
-    return 0.0
+    return max((abs(pole) for pole, _ in modes if pole.imag), default=0.0)
 
 
 def _require_reach(pole: complex, contraction: float, remedy: str) -> None:

@@ -55,7 +55,8 @@ class Roofs:
                 f"{frame.dim} independent outputs see the bounded part of a set that is flat or has lines, "
                 f"past the limit of {FEW_OUTPUTS + 1}: give a bounded set with an interior"
             )
-        cloud, slopes, roofs = frame.enter(outcomes.outputs), [], []
+        cloud, roofs = frame.enter(outcomes.outputs), []
+        slopes: list[Array] = []
         for i, (heights, twin) in enumerate(zip(outcomes.heights.T, outcomes.twins, strict=True)):
             if twin >= i:
                 budget.spend(300 + len(cloud) * 3 ** (frame.dim - 1))

@@ -28,8 +28,9 @@ from polyobs.model.progress import ProgressCallback, report
 
 MAX_VERTICES = 1500
 
-# With several outputs each facet costs a hull in every round, so fewer are allowed.
-MAX_FACETS_SEVERAL_OUTPUTS = 250
+# With several outputs the exact check costs much more for each facet, so fewer are allowed: by the number
+# of outputs, and for more of them at most as many as for two.
+MAX_FACETS = {1: MAX_VERTICES, 2: 250, 3: 100}
 
 # A set is pruned when its facets have doubled and pass this share of their limit, by this many margins.
 _PRUNE_FROM = 0.2
@@ -48,7 +49,8 @@ class Margin:
 
     Growing at λ′ enlarges the result by about the margin times the time constant of the error. The
     rounds so far measure that time, so the margin is `excess` over their number. λ′ stays above the
-    `slowest` mode that the output cannot speed up.
+    `slowest` rotation that the output cannot speed up, which would otherwise spiral outward. Along a real
+    mode a larger margin only hastens growth, which stops when the facet holds.
     """
 
     contraction: float
@@ -78,6 +80,15 @@ class Growth:
         self.rounds = 0
         self._pruned_to = len(self.body.facets)
         self._most_facets = _most_facets(*problem.C.shape)
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the work went on many rounds of a small set, so that starting again would waste it."""
+        return self.rounds > len(self.body.facets)
+
+    def hasten(self, margin: Margin, budget: Budget) -> None:
+        """Go on from here with a larger margin."""
+        self._margin, self._budget = margin, budget
 
     def meet_lemma(self) -> None:
         """Algorithm II: grow until the errors that the output cannot show come back inside."""
@@ -139,8 +150,8 @@ class Growth:
 def _most_facets(outputs: int, states: int) -> int:
     """The most facets for which the exact check stays well within its own limit."""
     if outputs <= FEW_OUTPUTS:
-        return MAX_VERTICES if outputs == 1 else MAX_FACETS_SEVERAL_OUTPUTS
-    counts = range(MAX_FACETS_SEVERAL_OUTPUTS + 1)
+        return MAX_FACETS[outputs]
+    counts = range(MAX_FACETS[2] + 1)
     return max(count for count in counts if listing_work(count, states) <= MAX_CHECK_WORK / 10)
 
 
