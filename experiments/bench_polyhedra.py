@@ -59,9 +59,8 @@ def main() -> None:
                 results = {name: timed(route, A, b) for name, route in routes.items()}
                 for name, (seconds, count) in results.items():
                     ratio = seconds / results["polyobs"][0]
-                    print(
-                        f"{task:<11}{dim:>4}{centre:>8}{name:>10}{count:>7}{1e3 * seconds:>10.2f}{ratio:>11.1f}"
-                    )
+                    case = f"{task:<11}{dim:>4}{centre:>8}"
+                    print(f"{case}{name:>10}{count:>7}{1e3 * seconds:>10.2f}{ratio:>11.1f}")
 
 
 if __name__ == "__main__":

@@ -64,9 +64,10 @@ def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
     G, h = H.inequalities()
     rank, scales = echelon(G[: len(H.A) + len(H.Ae)]), column_scales(G)
     axes, x = np.eye(n)[:, sorted(rank.pivots)], np.zeros(n)
-    equalities = [len(H.A) + i for i in sorted(echelon(H.Ae, tolerance=FEWER_DIGITS).rows)]
+    sizes = column_scales(np.column_stack([G, h]))[:n]  # the bounds tell how large each coordinate gets
+    equalities = [len(H.A) + i for i in sorted(echelon(H.Ae, scales=sizes, tolerance=FEWER_DIGITS).rows)]
     while True:
-        plane = echelon(G[equalities] @ axes, h[equalities])
+        plane = echelon(G[equalities] @ axes, h[equalities], scales=sizes @ axes)
         origin, basis = axes @ plane.point, axes @ plane.kernel
         rows = np.setdiff1d(np.flatnonzero(~cancels(G, basis, scales)), equalities)
         noise = _Noise(G[rows], basis, scales, grain + ROUNDING * np.maximum(np.abs(origin), np.abs(x)))

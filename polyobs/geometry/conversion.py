@@ -10,7 +10,7 @@ from polyobs.geometry.cones import extreme_rays
 from polyobs.geometry.elimination import column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
-from polyobs.geometry.incidence import essential
+from polyobs.geometry.incidence import essential, foremost
 from polyobs.geometry.qhull import CLEARANCE, Hull, checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
 
@@ -69,10 +69,8 @@ def _enumerate(chart: Chart) -> tuple[Array, Array, Array, Hull | None]:
 
 def _with_far_points_as_rays(A: Array, points: Array, rays: Array) -> tuple[Array, Array]:
     """Rows that are parallel but for rounding meet far away: such a vertex stands for a ray."""
-    scales = column_scales(A)
-    outward = unit_rows(A * scales).sum(axis=0) / scales  # it falls along every ray
-    steps = points - points[(points @ outward).argmax()]
-    far = steps.any(axis=1)
+    steps = points - foremost(A, points)
+    far: Any = steps.any(axis=1)
     for part in blocks(len(steps), len(A)):
         far[part] &= (product(steps[part], A.T, 4 * ROUNDING) <= 0).all(axis=1)
     return points[~far], np.vstack([rays, unit_rows(steps[far])])
@@ -123,8 +121,10 @@ class Outline:
             )
             assert polar is not None
             self.lines, self.rays = polar.binding.Ae, polar.binding.A
-            self.quotient = echelon(self.lines).kernel
-            cone = echelon(product(self.rays, self.quotient))
+            scales = column_scales(np.vstack([np.abs(V.vertices).max(axis=0), V.rays, V.lines]))
+            along = echelon(self.lines, scales=scales)
+            self.quotient = along.kernel
+            cone = echelon(product(self.rays, self.quotient), scales=np.delete(scales, along.pivots))
             self.axes, across = cone.pivots, product(self.quotient, cone.kernel)
         self.noise = grain + ROUNDING * np.abs(V.vertices).max(axis=0)
         self.cloud = spread(V.vertices @ across, self.noise @ np.abs(across))

@@ -46,11 +46,15 @@ class Echelon:
 
 
 def echelon(
-    M: Array, rhs: Array | None = None, *, balance: bool = True, tolerance: float = RESOLUTION
+    M: Array, rhs: Array | None = None, *, scales: Array | None = None, tolerance: float = RESOLUTION
 ) -> Echelon:
-    """Gauss–Jordan with complete pivoting. An entry whose terms cancel to `tolerance` counts as zero."""
+    """Gauss–Jordan with complete pivoting. An entry whose terms cancel to `tolerance` counts as zero.
+
+    Pivots are compared after multiplying the columns by `scales`, powers of two that balance M by default.
+    Where M alone cannot tell a small unit from a speck of rounding, the larger entry as given wins.
+    """
     m, n = M.shape
-    scales = column_scales(M) if balance else np.ones(n)
+    scales = column_scales(M) if scales is None else scales
     table = np.column_stack([M * scales, np.zeros(m) if rhs is None else rhs])
     table /= power_of_two(np.abs(table[:, :n]).max(axis=1, initial=0.0))[:, None]
     terms, waiting = np.abs(table), np.ones((m, 1))
@@ -58,7 +62,7 @@ def echelon(
     rows: list[int] = []
     pivots: list[int] = []
     while (sizes := np.abs(table[:, :n]) * waiting).any():
-        i, j = divmod(int(sizes.argmax()), n)
+        i, j = divmod(int((sizes * (sizes >= sizes.max() / 4) / scales).argmax()), n)
         terms[i] /= abs(table[i, j])
         table[i] /= table[i, j]
         others = np.flatnonzero(table[:, j])
@@ -118,7 +122,7 @@ def orthonormal(rows: Array) -> Array:
     rows = unit_rows(rows)
     if np.abs(rows @ rows.T - np.eye(len(rows))).max(initial=0.0) <= ROUNDING:
         return rows
-    form = echelon(rows, balance=False)
+    form = echelon(rows, scales=np.ones(rows.shape[1]))
     rows = np.eye(rows.shape[1])[form.pivots]
     rows[:, ~rows.any(axis=0)] = 0.0 - form.kernel[form.pivots]
     for i, row in enumerate(rows):

@@ -45,13 +45,24 @@ def rounded(ray: Ray) -> list[float]:
 
 def exact_rays(M: Array) -> list[Ray]:
     """The extreme rays of the pointed cone M y ≤ 0, by Motzkin's double description method."""
+    return list(_described(M).rays.values())
+
+
+def exact_incidence(M: Array) -> list[frozenset[int]]:
+    """For each extreme ray of the pointed cone M y ≤ 0, rows on which it lies: all that are needed."""
+    return [frozenset(rows) for rows in _described(M).rows_on.values()]
+
+
+def _described(M: Array) -> "_Cone":
     rows = integer_rows(M)
-    # In a random order, the cones along the way are seldom much larger than the last.
-    order = np.random.default_rng(0).permutation(len(rows)).tolist()
+    # A random order keeps the cones along the way small, but in many dimensions only structured sets are
+    # within reach at all, and a sorted order keeps their structure.
+    is_low = M.shape[1] <= 7
+    order = (np.random.default_rng(0).permutation(len(rows)) if is_low else np.lexsort(M.T)).tolist()
     cone = _Cone(rows)
     for i in cone.start(order):
         cone.cut(i)
-    return list(cone.rays.values())
+    return cone
 
 
 class _Cone:

@@ -88,6 +88,11 @@ def most_faces(count: int, dim: int) -> int:
     return comb(count - high, low) + comb(count - low - 1, high - 1)
 
 
+def face_limit(dim: int) -> int:
+    """MAX_FACES, or less beyond six dimensions, where each face costs more."""
+    return MAX_FACES * 36 // max(dim, 6) ** 2
+
+
 def too_large(count: int, dim: int, what: str) -> LimitError:
     """The refusal of a conversion."""
     return LimitError(

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 
 from polyobs.geometry.arrays import Array
+from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.forms import MAX_PAIRS, too_large
-from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, blocks, highest, product
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, blocks, highest, product, unit_rows
 
 # However blurred by rounding, a point this far across the set from a facet is not on it.
 _MOST_BLUR = 1e-3
+
+# In an unbounded set, vertices up to this many times further out than most share their rounding.
+_NEAR = 1e3
 
 
 def essential(
@@ -23,8 +27,10 @@ def essential(
     m, count = len(A), len(points)
     if m * count > MAX_PAIRS:
         raise too_large(m, dim, f"more than {MAX_PAIRS} comparisons")
-    resolution = max(RESOLUTION, 2 * thickness)
-    rows, columns = _touching(A, b, points, len(rays) == 0, grain, resolution)
+    if len(rays):
+        rows, columns = _touching_unbounded(A, b, points, grain)
+    else:
+        rows, columns = _touching(A, b, points, grain, max(RESOLUTION, 2 * thickness))
     touches = np.bincount(rows, minlength=m) > 0
     rows = rows + 1  # row 0 is the face at infinity, on which all rays lie
     if len(rays):
@@ -47,7 +53,7 @@ def essential(
 
 def vertex_sets(A: Array, b: Array, vertices: Array, grain: Array) -> list[frozenset[int]]:
     """The vertices of each facet of a polytope."""
-    rows, columns = _touching(A, b, vertices, True, grain, RESOLUTION)
+    rows, columns = _touching(A, b, vertices, grain, RESOLUTION)
     return [frozenset(part.tolist()) for part in np.split(columns, np.flatnonzero(np.diff(rows)) + 1)]
 
 
@@ -55,18 +61,38 @@ def neighbours(A: Array, b: Array, vertices: Array, grain: Array) -> tuple[Any, 
     """The pairs of facets of a polytope with an interior that share enough vertices to meet in a ridge."""
     from scipy.sparse import csr_array
 
-    rows, columns = _touching(A, b, vertices, True, grain, CONTAINMENT)
+    rows, columns = _touching(A, b, vertices, grain, CONTAINMENT)
     table = csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(len(A), len(vertices)))
     return (table @ table.T >= A.shape[1] - 1).nonzero()
 
 
-def _touching(
-    A: Array, b: Array, points: Array, bounded: bool, grain: Array, resolution: float
-) -> tuple[Any, Any]:
-    """The pairs of a row and a point that lies on it."""
+def _touching(A: Array, b: Array, points: Array, grain: Array, resolution: float) -> tuple[Any, Any]:
+    """The pairs of a row and a point that lies on it, in a bounded set."""
     widths = np.maximum(b + highest(-A, points), 0.0)
-    blur = resolution * widths + np.abs(A) @ (grain + ROUNDING * np.abs(points).max(axis=0))
-    levels = b - (np.minimum(blur, _MOST_BLUR * widths + resolution * widths) if bounded else blur)
+    noise = np.abs(A) @ (grain + ROUNDING * np.abs(points).max(axis=0))
+    return _reaching(A, b - resolution * widths - np.minimum(noise, _MOST_BLUR * widths), points)
+
+
+def _touching_unbounded(A: Array, b: Array, points: Array, grain: Array) -> tuple[Any, Any]:
+    """The same in an unbounded set, where a vertex far along a ray must not blur the others."""
+    scales, anchor = column_scales(A), foremost(A, points)
+    steps = np.abs(points - anchor)
+    distances = (steps / scales).max(axis=1)
+    near = distances <= _NEAR * max(
+        np.abs(anchor / scales).max(), np.quantile(distances, 0.3, method="higher")
+    )
+    noise = grain + ROUNDING * np.maximum(np.abs(points), np.abs(points[near]).max(axis=0))
+    noise += RESOLUTION * np.maximum(steps, steps[near].max(axis=0))
+    return _reaching(np.hstack([A, np.abs(A)]), b, np.hstack([points, noise]))
+
+
+def foremost(A: Array, points: Array) -> Array:
+    """The point with the least total slack in the rows, which grows along every ray."""
+    scales = column_scales(A)
+    return points[(points @ (unit_rows(A * scales).sum(axis=0) / scales)).argmax()]
+
+
+def _reaching(A: Array, levels: Array, points: Array) -> tuple[Any, Any]:
     pairs, columns = [np.zeros(0, int)], np.ascontiguousarray(points.T)
     for part in blocks(len(A), len(points)):
         pairs.append(np.flatnonzero(A[part] @ columns >= levels[part, None]) + part.start * len(points))

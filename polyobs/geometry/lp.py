@@ -90,13 +90,13 @@ class LinearProgram:
         self._inequalities = self._append(A, -np.inf, b)
         self.set_cost(c)
 
-    def set_cost(self, c: Any) -> None:
-        """Replace the cost."""
+    def set_cost(self, c: Any, *, sharpness: float = 1.0) -> None:
+        """Replace the cost. The tolerance on optimality is divided by `sharpness`."""
         cost = _filled(np.ravel(c), len(self._columns))
         if not np.isfinite(cost).all():
             raise NumericalError("a linear program's cost is not finite: rescale the problem")
         self._cost = cost
-        self._cost_scale = float(_inverse_power_of_two(np.abs(cost).max(initial=0.0)))
+        self._cost_scale = sharpness * float(_inverse_power_of_two(np.abs(cost).max(initial=0.0)))
         _accepted(self._highs.changeColsCost(len(cost), self._columns, cost * self._cost_scale))
 
     def set_rhs(self, b: Any = None, be: Any = None, *, rows: Any = None) -> None:

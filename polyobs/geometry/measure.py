@@ -1,5 +1,6 @@
 """Volumes and exactly uniform samples, from a decomposition of a polytope into pyramids."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import factorial
@@ -11,6 +12,7 @@ from polyobs.errors import LimitError, NumericalError
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
+from polyobs.geometry.exact import exact_incidence
 from polyobs.geometry.incidence import vertex_sets
 from polyobs.geometry.qhull import checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks
@@ -98,19 +100,24 @@ class _Body:
         return results[0] if abs(results[0].volume / results[1].volume - 1) <= _AGREEMENT else None
 
     def _by_faces(self) -> "_Face":
+        """Pyramids over the faces. If rounding has blurred them, two choices of apexes disagree."""
         H = self.shape.description.halfspaces
         facets = vertex_sets(H.A, H.b, self.vertices, self.shape.grain)
-        first, second = (
-            _Lattice(self, pick).face(frozenset(range(len(self.z))), facets) for pick in (min, max)
-        )
-        if (
-            len(first.basis) != self.z.shape[1]
-            or abs(first.volume - second.volume) > self.doubt * first.volume
-        ):
+        whole = self._agreed(facets) or self._agreed(self._exact_facets())
+        if whole is None:
             raise NumericalError(
                 "rounding blurs the faces of this set, so its volume fails the check: simplify it"
             )
-        return first
+        return whole
+
+    def _agreed(self, facets: list[frozenset[int]]) -> "_Face | None":
+        everything = frozenset().union(*facets)
+        first, second = (_Lattice(self, pick).face(everything, facets) for pick in (min, max))
+        is_solid = len(first.basis) == self.z.shape[1]
+        return first if is_solid and abs(first.volume - second.volume) <= self.doubt * first.volume else None
+
+    def _exact_facets(self) -> list[frozenset[int]]:
+        return exact_incidence(np.column_stack([np.ones(len(self.z)), self.z]))
 
 
 class _Simplices:
@@ -177,14 +184,17 @@ class _Lattice:
         return face
 
     def _largest(self, sets: set[frozenset[int]], visited: int) -> list[frozenset[int]]:
-        self.work += 100 + visited + len(sets) ** 2 // 10
+        self.work += 100 + sum(map(len, sets)) // 4 + visited // 4
         if self.work > MAX_FACE_WORK:
             raise LimitError(
                 f"a set with {len(self.body.z)} vertices in {self.body.z.shape[1]} dimensions has too many "
                 f"faces for a volume or a sample (over {MAX_FACE_WORK} steps): project it, or simplify it"
             )
         largest: list[frozenset[int]] = []
+        holding: dict[int, list[frozenset[int]]] = defaultdict(list)
         for candidate in sorted(sets, key=lambda members: (-len(members), min(members))):
-            if not any(candidate < other for other in largest):
+            if not any(candidate < other for other in holding[min(candidate)]):
                 largest.append(candidate)
+                for vertex in candidate:
+                    holding[vertex].append(candidate)
         return largest

@@ -6,14 +6,17 @@ from polyobs.errors import LimitError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.box import Box, nothing, shape_of
-from polyobs.geometry.elimination import echelon
+from polyobs.geometry.elimination import column_scales, echelon
 from polyobs.geometry.forms import MAX_POINTS, Generators, Halfspaces
 from polyobs.geometry.incidence import neighbours
-from polyobs.geometry.rounding import ROUNDING, flushed, highest, product, slack
+from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, highest, product, slack
 from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
 
 # The most linear programs that the projection of a set with too many vertices may solve.
 MAX_PROJECTION_PROGRAMS = 5000
+
+# The rounding of one set may blur at most this part of another that it is intersected with.
+_MOST_GRAIN = 1e-5
 
 
 def generated(V: Generators, grain: Array | None = None) -> Shape:
@@ -28,7 +31,8 @@ def is_subset(P: Shape, Q: Shape) -> bool:
     if P is Q or P.is_empty or Q.is_empty:
         return P is Q or P.is_empty
     if isinstance(P, Box) and isinstance(Q, Box):
-        room = P.grain + Q.grain + 2 * ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0)
+        room = P.grain + Q.grain + CONTAINMENT * np.ptp(P.core, axis=0)
+        room += 2 * ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0)
         return bool(((Q.lower - room <= P.lower) & (P.upper <= Q.upper + room)).all())
     if bases := _bases(P, Q):
         return subspace.contains(bases[1], bases[0])
@@ -39,7 +43,7 @@ def is_subset(P: Shape, Q: Shape) -> bool:
 
 def intersection(P: Shape, Q: Shape) -> Shape:
     """P ∩ Q."""
-    grain = np.maximum(P.grain, Q.grain)
+    grain = np.maximum(_grain_within(P, Q), _grain_within(Q, P))
     if isinstance(P, Box) and isinstance(Q, Box):
         return Box(np.maximum(P.lower, Q.lower), np.minimum(P.upper, Q.upper), grain)
     if bases := _bases(P, Q):
@@ -48,11 +52,21 @@ def intersection(P: Shape, Q: Shape) -> Shape:
     if len(G.Ae) and len(H.Ae) and not P.is_empty and not Q.is_empty:
         H = _without_shared_planes(H, Q, P)
         G = _without_shared_planes(G, P, Q) if len(H.Ae) == len(_rows(Q).Ae) else G
-    for operand in (P, Q):
-        if isinstance(operand, Hull):  # its rows were computed, and are only as good as its points
-            grain = np.maximum(grain, operand.outline.noise)
     stacked = np.vstack([G.A, H.A]), np.append(G.b, H.b), np.vstack([G.Ae, H.Ae]), np.append(G.be, H.be)
     return shape_of(Halfspaces(*stacked), grain)
+
+
+def _grain_within(P: Shape, other: Shape) -> Array:
+    """The rounding in P's rows, short of blurring away another set that is far smaller."""
+    grain = P.outline.noise if isinstance(P, Hull) else P.grain  # computed rows are as good as their points
+    if not grain.any() or other.is_empty:
+        return grain
+    if isinstance(other, Intersection):
+        frame = other.chart.frame
+        sizes = np.zeros(P.dim) if frame is None else np.abs(other.chart.basis @ frame).sum(axis=1)
+    else:
+        sizes = np.ptp(other.core, axis=0)
+    return np.where(sizes > 0, np.minimum(grain, _MOST_GRAIN * sizes), grain)
 
 
 def _without_shared_planes(H: Halfspaces, owner: Shape, other: Shape) -> Halfspaces:
@@ -222,6 +236,8 @@ def image(M: Array, P: Shape) -> Shape:
     if isinstance(P, Box):
         return _zonotope(M, P)
     assert isinstance(P, Intersection)
+    if len(M) > 2 and P.affine_dim <= 6:  # the image has nearly as many faces as the set
+        return _mapped(M, P.generators)
     return _projected(M, P)
 
 
@@ -236,7 +252,8 @@ def _embedded(M: Array, H: Halfspaces) -> Shape:
     """The image under a map with independent columns, which a left inverse undoes."""
     graph = echelon(M)
     rows, inverse = sorted(graph.rows), np.zeros(M.T.shape)
-    inverse[:, rows] = np.linalg.inv(M[rows])
+    left, right = column_scales(M[rows].T), column_scales(M[rows])
+    inverse[:, rows] = right[:, None] * np.linalg.inv(left[:, None] * M[rows] * right) * left
     off = np.delete(np.eye(len(M)) - product(M, inverse), rows, axis=0)
     Ae, be = np.vstack([product(H.Ae, inverse), off]), np.append(H.be, np.zeros(len(off)))
     return shape_of(Halfspaces(product(H.A, inverse, ROUNDING), H.b, Ae, be))
@@ -259,7 +276,8 @@ def _projected(M: Array, P: Intersection) -> Shape:
     while True:
         inner = _mapped(M, V)
         A, b = inner.facets.inequalities()
-        points, rays = [], []
+        order = np.argsort(np.arctan2(A[:, 0], A[:, -1]))  # each program starts from a near one
+        A, b, points, rays = A[order], b[order], [], []
         for row, bound, room in zip(A, b, inner.blur(A, inner.core), strict=True):
             if row.tobytes() in settled:
                 continue

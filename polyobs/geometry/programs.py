@@ -1,6 +1,7 @@
 """Supports and redundant rows by linear programs, for sets whose vertices are too many to list."""
 
 import threading
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.chart import Chart, refined_duals
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.exact import Optimum, exact_maximum
-from polyobs.geometry.lp import LinearProgram, solve_lp
+from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, Solution, solve_lp
 from polyobs.geometry.rounding import (
     CONTAINMENT,
     RESOLUTION,
@@ -24,7 +25,7 @@ from polyobs.geometry.rounding import (
 
 # A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
 # from the centre. A row that cuts off less than this is redundant, which errs outward too.
-_GAP = CONTAINMENT / 10
+_GAP = CONTAINMENT / 4
 
 # A ray proves a facet if it meets it this much sooner than any other row. Closer calls go the long way.
 _CLEAR_LEAD = 1e-9
@@ -45,7 +46,7 @@ class Maximizer:
         polar = chart.A / self.slacks[:, None]
         self.frame = chart.frame if chart.frame is not None else _rough_frame(polar)
         self.rows = polar @ self.frame
-        self.program = LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(len(self.rows)))
+        self.program = self._fresh_program()
         self.lock = threading.Lock()
 
     def maximum(self, c: Array) -> tuple[float, Array]:
@@ -54,35 +55,58 @@ class Maximizer:
         along = product(chart.lines, c)
         if along.any():
             return np.inf, chart.lines[np.abs(along).argmax()] * np.sign(along[np.abs(along).argmax()])
-        reduced = product(c, chart.basis, 4 * EPS)
-        best = self._proved(reduced) or exact_maximum(reduced, chart.A, self.slacks, 0 * reduced)
+        reduced = product(c, chart.basis, RESOLUTION if chart.frame is None else 4 * EPS)
+        terms = np.abs(c) @ np.abs(chart.basis)
+        best = self._proved(reduced, terms) or exact_maximum(reduced, chart.A, self.slacks, 0 * reduced)
         if best.value == np.inf:
             return np.inf, product(chart.basis, best.x)
         at_centre = c @ chart.origin + reduced @ chart.centre
         return float(at_centre + best.value), chart.points(chart.centre + best.x)
 
-    def _proved(self, c: Array) -> Optimum | None:
-        """The maximum of c·(y − centre), if HiGHS finds it."""
+    def _proved(self, c: Array, terms: Array) -> Optimum | None:
+        """The maximum of c·(y − centre), if HiGHS finds it. Each entry of c is a sum of size `terms`."""
         if not c.any():
             return Optimum(0.0, c, c)
-        try:
-            with self.lock:
-                self.program.set_cost(-c @ self.frame)
+        with self.lock, suppress(NumericalError):
+            for sharpness in (1.0, 2.0**12, 2.0**18):
+                self.program.set_cost(-c @ self.frame, sharpness=sharpness)
                 solution = self.program.solve()
-            if not solution.optimal:
-                return self._ray(c)
-        except NumericalError:
-            return None
+                if best := self._certified(c, terms, solution) if solution.optimal else self._ray(c):
+                    return best
+                self.program = self._fresh_program()  # errors build up over many warm starts
+        return None
+
+    def _certified(self, c: Array, terms: Array, solution: Solution) -> Optimum | None:
+        """Multipliers bound the maximum from above and a point from below; they must nearly meet."""
         cost, A = c @ self.frame, self.chart.A
         duals = refined_duals(cost, self.rows, solution.duals) / self.slacks
-        residual, value = slack(A.T, c, duals), float(duals @ self.slacks)
+        used = duals > 0
+        residual, value = slack(A[used].T, c, duals[used]), float(duals @ self.slacks)
         if self.chart.frame is not None:
-            # Near the analytic centre of m rows, the set lies within 2 m + 2 times Dikin's ellipsoid.
-            value += float(np.linalg.norm(residual @ self.frame)) * (2 * len(A) + 2)
-        elif flushed(residual, duals @ np.abs(A), 4 * EPS).any():
+            value += self._bound(residual @ self.frame, _GAP * value / 2)
+        elif flushed(residual, terms + duals @ np.abs(A)).any():
             return None
-        z = solution.x / max(1.0, (self.rows @ solution.x).max())
+        else:
+            value += float(np.abs(residual) @ np.abs(self.frame @ solution.x))
+        z = solution.x
+        if abs(value - cost @ z) > _GAP * value / 4 or (self.rows @ z).max() > 1 + _GAP / 4:
+            tight = self.rows[self.rows @ z >= 1 - 10 * LP_TOLERANCE]
+            z = z + np.linalg.lstsq(tight, 1 - tight @ z, rcond=None)[0]
+        z = z / max(1.0, (self.rows @ z).max())
         return Optimum(value, self.frame @ z, duals) if value - cost @ z <= _GAP * value else None
+
+    def _bound(self, cost: Array, enough: float) -> float:
+        """A bound on cost·z over a bounded set; a rough one will do if it is below `enough`."""
+        radius = 2 * len(self.rows) + 2  # near the analytic centre, in units of Dikin's ellipsoid
+        bound = np.linalg.norm(cost) * radius
+        if bound > enough:
+            self.program.set_cost(-cost)
+            if (solution := self.program.solve()).optimal:
+                bound = solution.duals.sum() + np.linalg.norm(cost - solution.duals @ self.rows) * radius
+        return float(bound)
+
+    def _fresh_program(self) -> LinearProgram:
+        return LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(len(self.rows)))
 
     def _ray(self, c: Array) -> Optimum | None:
         cost = unit_rows((c @ self.frame)[None])[0]
@@ -94,7 +118,7 @@ class Maximizer:
     def facets(self, evident: Any) -> Any:
         """The mask of the rows that are needed, given some that are: without each, the set grows past it."""
         m = len(self.rows)
-        bounds, program = np.ones(m), LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(m))
+        bounds, program = np.ones(m), self._fresh_program()
         for i in np.flatnonzero(~evident)[::-1].tolist():
             program.set_rhs(2.0, rows=i)
             program.set_cost(-self.rows[i])

@@ -1,17 +1,18 @@
 """The fast route of a conversion: Qhull on a round cloud of points, with its answer checked."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.forms import MAX_FACES, MAX_PAIRS, most_faces, too_large
+from polyobs.geometry.forms import MAX_PAIRS, face_limit, most_faces, too_large
 from polyobs.geometry.rounding import blocks, highest
 
 # Qhull cuts facets into simplices, up to d! for each. Past this dimension that costs more than it saves,
 # unless the points are few.
-_MAX_DIM = 6
+_MAX_DIM = 8
 _FEW_POINTS = 100
 
 # A hull is refused if a facet is thicker than this, for its distance from the centre. A thinner one is
@@ -46,17 +47,20 @@ def checked_hull(points: Array) -> Hull | None:
     from scipy.spatial import QhullError
 
     count, dim = points.shape
+    limit = face_limit(dim)
     if dim < 2 or (dim > _MAX_DIM and count > _FEW_POINTS and _looks_degenerate(points)):
         return None
     for options in _ATTEMPTS:
         try:
-            raw = _within_budget(points, options)
+            for raw in _stages(points, options):
+                if len(raw.simplices) > limit:
+                    if dim > 6 and _is_merged(raw):
+                        return None
+                    raise too_large(count, dim, f"more than {limit} of them")
+                if hull := _checked(points, raw.simplices, raw.equations[:, :-1]):
+                    return hull
         except QhullError:
             continue
-        if raw is None:
-            return None
-        if hull := _checked(points, raw.simplices, raw.equations[:, :-1]):
-            return hull
     return None
 
 
@@ -74,39 +78,28 @@ def _is_merged(raw: Any) -> bool:
     return len(np.unique(raw.equations, axis=0)) < len(raw.equations)
 
 
-def _within_budget(points: Array, options: str) -> Any:
-    """Qhull cannot be interrupted, so it is told to stop after more and more vertices (option TA).
-
-    Each stage is as long as it can be, were the facets to multiply as fast as the upper bound theorem allows.
+def _stages(points: Array, options: str) -> Iterator[Any]:
+    """Qhull's hulls that may be whole, or are too large. It cannot be interrupted, so it is told to stop
+    after more and more vertices (option TA), as if the facets multiplied as fast as they possibly can.
     """
     from scipy.spatial import ConvexHull
 
     count, dim = points.shape
-    taken, faces = dim + 1, dim + 1
-    while True:
-        allowed = (MAX_FACES if taken == dim + 1 else 4 * MAX_FACES) * most_faces(taken, dim) // faces
-        if dim <= 3 or most_faces(count, dim) <= allowed:
-            raw, taken = ConvexHull(points, qhull_options=options), count
-        else:
-            taken += 1
-            while most_faces(taken + 1 + taken // 20, dim) <= allowed:
-                taken += 1 + taken // 20
-            raw = ConvexHull(points, qhull_options=f"{options} TA{taken - dim - 1}")
-        faces = len(raw.simplices)
-        if faces > MAX_FACES:
-            if dim > _MAX_DIM and _is_merged(raw):
-                return None
-            raise too_large(count, dim, f"more than {MAX_FACES} of them")
-        if taken >= count or _is_whole(points, raw):
-            return raw
-
-
-def _is_whole(points: Array, raw: Any) -> bool:
-    """Whether a stage left no point outside; it stops at the first facets that show one."""
-    for planes in np.array_split(raw.equations, 1 + len(raw.equations) // 500):
-        if (highest(planes[:, :-1], points) > -planes[:, -1] * (1 + _THICKNESS / 100)).any():
-            return False
-    return True
+    limit = face_limit(dim)
+    taken, allowed = dim + 1, limit
+    while dim > 3 and most_faces(count, dim) > allowed:
+        taken += 1
+        while most_faces(taken + 1 + taken // 20, dim) <= allowed:
+            taken += 1 + taken // 20
+        raw = ConvexHull(points, qhull_options=f"{options} TA{taken - dim - 1}")
+        probes = raw.equations[:: 1 + len(raw.equations) // 300]
+        if (
+            len(raw.simplices) > limit
+            or (highest(probes[:, :-1], points) <= -probes[:, -1] * (1 + _THICKNESS)).all()
+        ):
+            yield raw
+        allowed = 4 * limit * most_faces(taken, dim) // len(raw.simplices)
+    yield ConvexHull(points, qhull_options=options)
 
 
 def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:

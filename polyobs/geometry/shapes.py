@@ -325,7 +325,7 @@ class Subspace(Hull):
 
 
 def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float = CONTAINMENT) -> Any:
-    """For each row A x ≤ b of `outer`, whether `inner` keeps to it but for rounding and `tolerance` of its width."""
+    """Which rows A x ≤ b of `outer` hold on `inner`, but for rounding and `tolerance` of its width."""
     reach = inner.reach(A)
     holds = reach <= b
     close = ~holds & np.isfinite(reach)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError
-from polyobs.geometry.arrays import Array, as_number
+from polyobs.geometry.arrays import Array, as_array, as_number
 from polyobs.geometry.inputs import vectors
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
@@ -24,7 +24,7 @@ MIN_TOLERANCE = 1e-8
 # The part of the tolerance that is left as room round F; the rest is for the facets' coarseness.
 _MARGIN = 0.3
 
-# The most facets of the polytope that measures F from within; fewer beyond four states, where each costs more.
+# The most facets of the polytope that measures F from within; fewer beyond four states.
 _INNER_FACETS = 30_000
 
 # F is flat in a direction in which it is thinner than this, for its extents. The result is checked.
@@ -68,7 +68,7 @@ def minimal_invariant_set(
     n, W, tolerance = len(A), disturbance_set(W, len(A)), as_number(tolerance, "tolerance")
     _refuse_bad_input(A, W, tolerance)
     wanted = np.eye(n)
-    if directions is not None and np.size(directions):
+    if directions is not None and as_array(directions, "directions").size:
         wanted = np.vstack([wanted, vectors(directions, "directions", n)])
     with in_range():
         middle, edges = _centred_summands(W)
@@ -197,7 +197,7 @@ def _invariant_cover(limit: _Limit, wanted: Array, tolerance: float, *, everywhe
     except LimitError:
         omega = _largest_within(limit, wanted, 0.9 * tolerance)
     warnings.warn(
-        f"a tolerance of {tolerance:g} in every direction takes too many facets in {len(eye)} dimensions. The "
+        f"a tolerance of {tolerance:g} in every direction takes too many facets in {len(eye)}-D. The "
         "set is invariant, and meets it for each state: name the directions that matter with directions=",
         GapWarning,
         stacklevel=3,

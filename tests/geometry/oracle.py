@@ -33,6 +33,7 @@ def cone(rows, n):
 
 
 def whole(row):
+    row = list(row)
     common = int(np.lcm.reduce(np.array([Fraction(entry).denominator for entry in row], dtype=object)))
     return [int(entry * common) for entry in row]
 

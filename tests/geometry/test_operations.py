@@ -99,3 +99,26 @@ def test_scaling_and_shifting_move_the_set_and_nothing_else(name, seed):
     moved = Disguise(factor * disguise.M, disguise.inverse / factor, factor * shift, 0, 1e-7)
     assert_same(factor * (P + shift), p, moved, rng)
     assert (P + shift) - shift == P
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_large_polygons_add_edge_by_edge(seed):
+    rng = np.random.default_rng(seed)
+    angles = rng.uniform(0, 2 * np.pi, (2, 300)) if seed else np.tile(np.arange(40) * np.pi / 20, (2, 1))
+    X, Y = (
+        np.column_stack([np.cos(t), np.sin(t)]) @ (rng.normal(size=(2, 2)) if seed else np.eye(2)) * [1e9, 1]
+        for t in angles
+    )
+    c = rng.normal(size=(500, 2)) / [1e9, 1]
+    total = Polyhedron.from_vertices(X) + Polyhedron.from_vertices(Y)
+    assert total.support(c) == pytest.approx((c @ X.T).max(axis=1) + (c @ Y.T).max(axis=1), rel=1e-12)
+
+
+@pytest.mark.parametrize("n", [3, 5])
+def test_rows_plus_a_segment(n):
+    rng = np.random.default_rng(n)
+    P, ends = Polyhedron(rng.normal(size=(8 * n, n)), np.ones(8 * n)), rng.normal(size=(2, n))
+    c = rng.normal(size=(200, n))
+    assert (P + Polyhedron.from_vertices(ends)).support(c) == pytest.approx(
+        P.support(c) + (c @ ends.T).max(axis=1), rel=1e-10
+    )
