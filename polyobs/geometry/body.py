@@ -35,8 +35,7 @@ class Body:
     @classmethod
     def of(cls, polytope: Polyhedron) -> "Body":
         """The arrays of a polytope that has the origin in its interior."""
-        rows = polytope.A.any(axis=1)
-        return cls(polytope.vertices, polytope.A[rows] / polytope.b[rows, None])
+        return cls(polytope.vertices, unit_facets(polytope))
 
     def polyhedron(self) -> Polyhedron:
         return Polyhedron(self.facets, np.ones(len(self.facets)))
@@ -79,6 +78,12 @@ def is_body(polyhedron: Polyhedron) -> bool:
     A, b = polyhedron.A, polyhedron.b
     inside = np.where(A.any(axis=1), b > 0, b >= 0).all()
     return bool(inside and not polyhedron.Ae.any() and not polyhedron.be.any() and polyhedron.is_bounded)
+
+
+def unit_facets(polyhedron: Polyhedron) -> Array:
+    """The rows G of {x : G x ≤ 1}, for a set that has the origin in its interior."""
+    rows = polyhedron.A.any(axis=1)
+    return polyhedron.A[rows] / polyhedron.b[rows, None]
 
 
 def hull(points: Array) -> Body:

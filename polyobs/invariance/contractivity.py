@@ -7,12 +7,12 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array, frozen
-from polyobs.geometry.body import Body, is_body
+from polyobs.geometry.body import Body, is_body, unit_facets
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
 from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import heights_at, middle
+from polyobs.invariance.outcomes import middle
 from polyobs.invariance.quotient import reduced
 from polyobs.invariance.survey import Survey, survey, survey_outcomes
 from polyobs.model.problem import Problem, require_problem
@@ -60,8 +60,9 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
         It has the origin in its relative interior. It may be flat and may have lines. The rate of a
         subspace is 0 or inf.
     quick : bool
-        Look only at the middle of the noise's range. This is the necessary test of Lemma 3.1, and gives a
-        **lower** bound on the rate. Sets that are flat or have lines always get the exact check.
+        Look only at the middle of the noise's range. This is the necessary test of Lemma 3.1. It needs no
+        vertices, and gives a **lower** bound on the rate. Sets that are flat or have lines always get the
+        exact check.
 
     Raises
     ------
@@ -82,10 +83,9 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
             return _check_degenerate(problem, omega.minimal())
         if problem._unknown_input.size:
             return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
-        body = Body.of(omega)
         if quick:
-            return _check_lemma(problem, body)
-        return _rounded_up(survey(problem, body, 0.0, Budget.for_check()))
+            return _check_lemma(problem, omega)
+        return _rounded_up(survey(problem, Body.of(omega), 0.0, Budget.for_check()))
 
 
 def require_set(value: Any, name: str, states: int) -> None:
@@ -105,10 +105,11 @@ def _rounded_up(found: Survey) -> Contractivity:
     return Contractivity(rate, frozen(found.z[found.levels.argmax()]))
 
 
-def _check_lemma(problem: Problem, body: Body) -> Contractivity:
-    G, z = body.facets, middle(problem._bounds[1])
-    heights = heights_at(problem, body, z[None], np.zeros(len(z)))
-    level = minimax(G, heights).levels[0] - _INWARD * np.abs(heights).max()
+def _check_lemma(problem: Problem, omega: Polyhedron) -> Contractivity:
+    G, z = unit_facets(omega), middle(problem._bounds[1])
+    hidden = omega & (problem.noise - z).preimage(-problem.C)
+    heights = hidden.support(G @ problem.A) + problem._bounds[0].span(G @ problem.E)[1]
+    level = minimax(G, heights[None]).levels[0] - _INWARD * np.abs(heights).max()
     return Contractivity(max(float(level), 0.0), frozen(z), exact=False)
 
 

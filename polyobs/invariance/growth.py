@@ -10,7 +10,7 @@ import numpy as np
 
 from polyobs.errors import LimitError
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import hull, pruned
+from polyobs.geometry.body import Body, hull, pruned
 from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.budget import MAX_CHECK_WORK, Budget
 from polyobs.invariance.chambers import FEW_OUTPUTS
@@ -21,6 +21,8 @@ from polyobs.invariance.outcomes import (
     furthest_outcomes,
     is_symmetric,
     middle,
+    output_radius,
+    padded_noise,
 )
 from polyobs.invariance.survey import Survey, survey
 from polyobs.model.problem import Problem
@@ -41,6 +43,11 @@ RESERVE = 2.0**-20
 
 # No error is taken to settle in fewer rounds than this.
 _HEAD_START = 4
+_MANY_ROUNDS = 40
+
+# A round of Algorithm I answers the z that pass the target by this share of the most that any does. The
+# others are often mended along the way.
+_URGENT = 0.5
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Margin:
 
 
 class Growth:
-    """A polytope on its way to being contractive."""
+    """A polytope on its way to being contractive. It gives up on growing larger than its `rival`."""
 
     def __init__(
         self, problem: Problem, start: Array, margin: Margin, budget: Budget, progress: ProgressCallback
@@ -78,13 +85,14 @@ class Growth:
         self._mirrored = is_symmetric(problem, start)
         self.body = hull(start)
         self.rounds = 0
+        self.rival: Body | None = None
         self._pruned_to = len(self.body.facets)
         self._most_facets = _most_facets(*problem.C.shape)
 
     @property
     def is_slow(self) -> bool:
-        """Whether the work went on many rounds of a small set, so that starting again would waste it."""
-        return self.rounds > len(self.body.facets)
+        """Whether the work went on many rounds, so that starting again would waste it."""
+        return self.rounds > _MANY_ROUNDS
 
     def hasten(self, margin: Margin, budget: Budget) -> None:
         """Go on from here with a larger margin."""
@@ -110,6 +118,21 @@ class Growth:
                 return
             self._add(self._escapes(found), "Algorithm I")
 
+    def follow(self, gain: Array) -> None:
+        """Algorithm I with the injection ``gain @ z`` in place of the best one, which needs no search."""
+        problem, closed = self._problem, self._problem.A - gain @ self._problem.C
+        injection = problem.E @ middle(problem._bounds[0]) - gain @ middle(problem._bounds[1])
+        while True:
+            G, V = self.body.facets, self.body.vertices
+            self._budget.spend(len(G) * len(V) / 200)
+            noise = padded_noise(problem, NOISE_PAD * output_radius(problem, V)).extreme(-G @ gain)
+            pushes = problem._bounds[0].extreme(G @ problem.E) @ problem.E.T
+            images = V[(G @ closed @ V.T).argmax(axis=1)] @ closed.T - noise @ gain.T + pushes - injection
+            broken = np.einsum("ij,ij->i", G, images) > self._margin.target
+            if not broken.any():
+                return
+            self._add(images[broken], "Algorithm I with a gain")
+
     def _prune(self) -> None:
         """Go on from a slightly larger set with fewer facets."""
         self._budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
@@ -119,8 +142,10 @@ class Growth:
 
     def _escapes(self, found: Survey) -> Array:
         """For each facet that the best injections leave broken, the next error that breaks it most."""
-        G, ceiling = self.body.facets, min(self._margin.target, found.levels.max())
-        z, heights = found.z[found.levels >= ceiling], found.heights[found.levels >= ceiling]
+        G, worst_level = self.body.facets, found.levels.max()
+        ceiling = min(self._margin.target, worst_level)
+        urgent = found.levels >= min(ceiling + _URGENT * (worst_level - ceiling), worst_level)
+        z, heights = found.z[urgent], found.heights[urgent]
         self._budget.spend(2000 + len(z) * (40 + len(G) / 10))
         injections = _sparing_injections(G, heights, self._margin.rate(self.rounds))
         reached = heights - injections @ G.T
@@ -140,6 +165,8 @@ class Growth:
         self._budget.spend(500 + 10 * len(self.body.facets))
         if len(self.body.facets) > max(_PRUNE_FROM * self._most_facets, 2 * self._pruned_to):
             self._prune()
+        if self.rival is not None and np.log(self.body.half_widths / self.rival.half_widths).mean() > 0:
+            raise LimitError("the set has grown larger than one that is known")
         vertices, facets = len(self.body.vertices), len(self.body.facets)
         if vertices > MAX_VERTICES or facets > self._most_facets:
             raise LimitError(

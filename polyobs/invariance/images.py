@@ -30,6 +30,18 @@ def worst_image(problem: Problem, omega: Polyhedron, budget: Budget) -> Polyhedr
     return image.hull(-image) if is_symmetric(problem, body.vertices) else image
 
 
+def escaping(image: Polyhedron, bound: Polyhedron) -> Polyhedron:
+    """The part of `image` that is worth adding to `bound`: the furthest point past each facet.
+
+    While the lines or the affine hull still grow, it is all of `image`.
+    """
+    if bound.affine_dim < bound.dim or not np.isfinite(image.support(bound.A)).all():
+        return image
+    reach = bound.A @ image.vertices.T / bound.b[:, None]
+    broken = reach.max(axis=1) >= min(1.0, reach.max())
+    return Polyhedron.from_vertices(image.vertices[reach.argmax(axis=1)[broken]])
+
+
 def _image(problem: Problem, omega: Polyhedron, z: Array, injection: Array, budget: Budget) -> Polyhedron:
     budget.spend(8000 + 200 * len(omega.vertices))
     explained = (problem.noise - z).preimage(-problem.C)

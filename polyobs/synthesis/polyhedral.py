@@ -1,14 +1,17 @@
 """Dórea and Pimenta's observer: a contractive polytope, and a law that keeps the error in it."""
 
+from contextlib import suppress
+
 import numpy as np
 
-from polyobs.errors import InfeasibleError
+from polyobs.errors import InfeasibleError, LimitError, PolyobsError
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import minimax
-from polyobs.invariance.algorithms import contractive_body
+from polyobs.invariance.attempts import ATTEMPTS, Attempts
 from polyobs.invariance.breakpoints import envelopes
+from polyobs.invariance.growth import Growth
 from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, outcomes_of, output_radius
 from polyobs.invariance.subspaces import conditioned_basis
 from polyobs.model.problem import Problem
@@ -18,10 +21,14 @@ from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 from polyobs.policies.region import recovery_gain
+from polyobs.synthesis.linear import design_linear
 
 # Leaving out breakpoints may raise the rate by this much, and move an injection by this part of the set.
 _RATE_SLACK = 1e-8
 _INJECTION_SLACK = 1e-2
+
+# These many attempts have margins so fine that their set needs no rival.
+_FINE = 2
 
 
 def design_polyhedral(problem: Problem, contraction: float, progress: ProgressCallback = None) -> Policy:
@@ -30,10 +37,44 @@ def design_polyhedral(problem: Problem, contraction: float, progress: ProgressCa
     It is the explicit law for one output, and the online linear program for several.
     """
     _refuse_unknown_input(problem)
-    body = contractive_body(problem, contraction, progress)
+    body = _contractive_body(problem, contraction, progress)
     if len(problem.C) > 1:
         return OnlineLpPolicy(problem, body.polyhedron())
     return explicit_law(problem, body.polyhedron())
+
+
+def _contractive_body(problem: Problem, contraction: float, progress: ProgressCallback) -> Body:
+    """The paper's procedure: Algorithm II from the initial error, and then Algorithm I where it is needed.
+
+    Algorithm I is not known to converge, and on a slow plant it can creep outward for thousands of
+    rounds. If it does not end soon, it has to beat the set that a good linear gain keeps invariant.
+    """
+    attempts = Attempts(problem, problem.initial_error, contraction, progress)
+    stages = [Growth.meet_lemma, Growth.meet_theorem]
+    with suppress(LimitError):
+        return attempts.run(stages, ATTEMPTS[:_FINE]).body
+    rival = _body_of_a_gain(problem, contraction, progress)
+    try:
+        return attempts.run(stages, ATTEMPTS[_FINE:], rival=rival).body
+    except LimitError:
+        if rival is None:
+            raise
+        return rival
+
+
+def _body_of_a_gain(problem: Problem, contraction: float, progress: ProgressCallback) -> Body | None:
+    """A set that a linear gain contracts; None if none is found within the budget."""
+    A, C, bounds = problem.A, problem.C, ("disturbance", "noise", "initial_error")
+    with suppress(PolyobsError):
+        faster = Problem(
+            A / contraction, C, problem.E / contraction, **{k: getattr(problem, k) for k in bounds}
+        )
+        gain = contraction * design_linear(faster, None, "predictor", progress).gain
+        attempts = Attempts(problem, problem.initial_error, contraction, progress)
+        shorter = [(excess, work / 2) for excess, work in ATTEMPTS[1:]]
+        poles = np.linalg.eigvals(A - gain @ C)
+        return attempts.run([lambda growth: growth.follow(gain)], shorter, poles=poles).body
+    return None
 
 
 def explicit_law(problem: Problem, region: Polyhedron) -> PiecewiseAffinePolicy:

@@ -47,6 +47,13 @@ def test_one_output_against_the_theorem(seed, states, skew):
     assert quick.rate <= check.rate
 
 
+def test_the_lemma_needs_no_vertices():
+    problem = quiet(0.5 * np.eye(40), np.ones(40), disturbance=0.25)
+    assert check_contractivity(problem, problem.initial_error, quick=True).rate == pytest.approx(0.75)
+    with pytest.raises(LimitError):
+        check_contractivity(problem, problem.initial_error)
+
+
 def test_one_output_against_a_dense_grid():
     problem, omega = paper_example(), symmetric(ROWS)
     grid = [epsilon(problem, omega, z) for z in np.linspace(-6.2, 6.2, 63)]

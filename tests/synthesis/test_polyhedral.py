@@ -54,15 +54,24 @@ def test_real_plants(data_dir, name, limit):
 
 
 @pytest.mark.parametrize("skew", [False, True])
-@pytest.mark.parametrize(("states", "outputs"), [(1, 1), (1, 2), (2, 1), (2, 2), (2, 3), (2, 6), (3, 1)])
+@pytest.mark.parametrize(("states", "outputs"), [(1, 1), (1, 2), (2, 1), (2, 2), (2, 3), (2, 6)])
 def test_random_plants_never_leave_the_set(states, outputs, skew):
     d = polyhedral(random_plant(states + 10 * outputs, states, outputs, skew), 0.85)
     assert isinstance(d.policy, PiecewiseAffinePolicy if outputs == 1 else OnlineLpPolicy)
     assert worst_level(d, 15) <= 0.85
 
 
-def test_three_states_and_two_outputs():
-    assert worst_level(polyhedral(random_plant(0, 3, 2))) <= 1
+@pytest.mark.parametrize(("outputs", "skew"), [(1, False), (1, True), (2, False)])
+def test_three_states(outputs, skew):
+    assert worst_level(polyhedral(random_plant(0, 3, outputs, skew))) <= 1
+
+
+def test_a_slow_plant_does_no_worse_than_a_gain():
+    cos, sin = np.cos(0.02), np.sin(0.02)
+    problem = Problem([[cos, sin], [-sin, cos]], [[1, 0]], disturbance=0.001, noise=0.1, initial_error=0.1)
+    d = polyhedral(problem)
+    assert (d.peak_bound <= 1.03 * design(problem, method="linear").peak_bound).all()
+    assert worst_level(d) <= 1
 
 
 @pytest.mark.parametrize(
