@@ -169,5 +169,5 @@ def _literally(
         if rounds == omega.dim + 1 and omega.affine_dim == omega.dim:
             require_reach(Quotient.of(problem, omega.lines).slowest_mode(), contraction, "")
         if len(omega.vertices) > MAX_VERTICES:
-            raise past_budget(contraction, f"the set has {len(omega.vertices)} vertices")
+            raise past_budget(contraction, f"it needs more than {MAX_VERTICES} vertices")
     return _result(problem, omega, rounds)

@@ -10,7 +10,7 @@ from polyobs.geometry.body import Body, Frame
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.growth import MAX_VERTICES, RESERVE, Growth, Margin
+from polyobs.invariance.growth import RESERVE, Growth, Margin
 from polyobs.model.detectability import format_pole, hidden_modes, moved_states
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
@@ -29,7 +29,7 @@ SEED = 1e-4
 # The start is enlarged by this part, so that it is inside the result in spite of rounding.
 OUTWARD = 1e-12
 
-SPENT = "it needs too many rounds or facets"
+SPENT = "it needs too many rounds, or too many vertices"
 
 
 class Attempts:
@@ -121,6 +121,6 @@ def _require_few_states(problem: Problem) -> None:
 def past_budget(contraction: float, cause: str) -> LimitError:
     """The refusal of a set that takes too much work."""
     return LimitError(
-        f"no set with the contraction {contraction:g} was found within the budget of {MAX_VERTICES} "
-        f'vertices, as {cause}: use method="lifted", which needs no vertices'
+        f"no set with the contraction {contraction:g} was found within the budget, as {cause}: "
+        f'use method="lifted", which needs no vertices'
     )

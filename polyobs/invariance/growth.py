@@ -167,11 +167,13 @@ class Growth:
             self._prune()
         if self.rival is not None and np.log(self.body.half_widths / self.rival.half_widths).mean() > 0:
             raise LimitError("the set has grown larger than one that is known")
-        vertices, facets = len(self.body.vertices), len(self.body.facets)
-        if vertices > MAX_VERTICES or facets > self._most_facets:
-            raise LimitError(
-                f"the set has {vertices} vertices and {facets} facets after {self.rounds} rounds"
-            )
+        sizes = (
+            ("vertices", self.body.vertices, MAX_VERTICES),
+            ("facets", self.body.facets, self._most_facets),
+        )
+        for name, rows, limit in sizes:
+            if len(rows) > limit:
+                raise LimitError(f"round {self.rounds} gave {len(rows)} {name}, past the limit of {limit}")
 
 
 def _most_facets(outputs: int, states: int) -> int:

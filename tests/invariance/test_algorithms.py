@@ -140,7 +140,7 @@ def test_a_contraction_out_of_reach(algorithm):
 
 def test_a_set_past_the_vertex_budget(monkeypatch):
     monkeypatch.setattr(growth, "MAX_VERTICES", 8)
-    with pytest.raises(LimitError, match=r"vertices.*lifted"):
+    with pytest.raises(LimitError, match=r"vertices, past the limit of 8.*lifted"):
         algorithm_i(random_plant(1, 3, 1), contraction=0.5)
 
 
