@@ -24,8 +24,9 @@ import numpy as np
 from scipy import sparse
 
 import polyobs
+from polyobs.certify.model import Model
 from polyobs.certify.parallel import cores, for_each
-from polyobs.certify.program import Model, Program
+from polyobs.certify.program import Program
 
 GAP = 0.003
 FEASIBILITY = 1e-6

@@ -53,7 +53,7 @@ def test_every_module_is_in_a_layer():
 
 
 def test_the_linear_proof_shares_no_code_with_the_search_for_filters():
-    search = {"banded", "channels", "floors", "interior", "kalman", "program", "search", "smoother"}
+    search = {"banded", "channels", "floors", "interior", "kalman", "model", "program", "search", "smoother"}
     for module in ("linear", "response", "worst_case"):
         used = {
             name.split(".")[2]

@@ -9,8 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
+from polyobs.certify.model import Model
 from polyobs.certify.parallel import for_each
-from polyobs.certify.program import Model, Program
+from polyobs.certify.program import Program
 from polyobs.certify.search import Search, Steady
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array, frozen
@@ -88,9 +89,10 @@ class Floors:
         search, found, stand_ins = self.solved
         problem, inputs = self._problem, found[row].proof.inputs
         (p, n), r = problem.C.shape, problem.E.shape[1]
-        x = search.program.states(inputs, np.zeros(n))
+        basis = search.program.model.basis
+        x = search.program.states(inputs, np.zeros(n)) @ basis.T
         disturbance, noise = inputs[:-1, :r] + inputs[:-1, r + p :] @ stand_ins.T, inputs[:-1, r : r + p]
-        size = np.abs(x).max(axis=0) + search.program.base.size
+        size = np.abs(x).max(axis=0) + np.abs(basis) @ search.program.base.size
         drift = np.abs(x[1:] - x[:-1] @ problem.A.T - disturbance @ problem.E.T)
         allowed = _WITNESS_RESIDUAL * (size + np.abs(problem.A) @ size)
         if (drift > allowed).any() or x[-1] @ self._model.rows[row] < found[row].proof.floor:
@@ -98,7 +100,7 @@ class Floors:
         return Witness(frozen(x), frozen(disturbance), frozen(noise))
 
     def _solve(self, model: Model) -> tuple[Search, list[Steady]]:
-        search = Search(Program(model), self._gap)
+        search = Search(Program(model.conditioned()), self._gap)
         return search, solve_rows(search, "steady floors", self.progress)
 
 
@@ -112,7 +114,7 @@ def solve_rows(search: Search, stage: str, progress: ProgressCallback) -> list[S
 
 def _large_inputs(problem: Problem, model: Model) -> Array:
     """Columns of disturbance along the unknown inputs, each large beside the plant's other errors."""
-    base, lines = model.kalman(), problem.disturbance.lines.T
+    model, lines = model.conditioned(), problem.disturbance.lines.T
     lines = lines[:, (problem.E @ lines).any(axis=0)]
-    effect = np.abs(problem.E @ lines) / base.size[:, None]
+    effect = np.abs(problem.E @ lines) / (np.abs(model.basis) @ model.kalman().size)[:, None]
     return 30 * lines / effect.max(axis=0)

@@ -9,7 +9,6 @@ import scipy.linalg
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import hidden_modes
-from polyobs.model.problem import Problem
 from polyobs.model.scaling import balance
 
 # Every output gets at least this fraction of its own size as noise, so that the gain exists.
@@ -32,25 +31,6 @@ class Kalman:
     innovation: Array
     size: Array
     drift: Array | None = None
-
-
-def noise_model(problem: Problem) -> tuple[Array, Array]:
-    """G and H in x⁺ = A x + G w, y = C x + H w, for w = (d, η)."""
-    (p, n), r = problem.C.shape, problem.E.shape[1]
-    return np.hstack([problem.E, np.zeros((n, p))]), np.hstack([np.zeros((p, r)), np.eye(p)])
-
-
-def problem_kalman(problem: Problem) -> Kalman:
-    """The Kalman predictor whose standard deviations are the problem's half-widths."""
-    disturbance, noise, initial = problem._bounds
-    radius = np.concatenate([disturbance.radius, noise.radius])
-    G, H = noise_model(problem)
-    return kalman(problem.A, G * radius, problem.C, H * radius, initial.radius)
-
-
-def base_gain(problem: Problem) -> Array:
-    """The Kalman gain of the problem, changed only as far as stability needs."""
-    return problem_kalman(problem).gain
 
 
 def spectral_radius(A: Array) -> float:

@@ -14,12 +14,11 @@ import numpy as np
 from polyobs.certify.banded import BandedSmoother, Stencil
 from polyobs.certify.channels import Channel
 from polyobs.certify.interior import maximise
-from polyobs.certify.kalman import Kalman, kalman, noise_model
+from polyobs.certify.kalman import Kalman
+from polyobs.certify.model import Model
 from polyobs.certify.smoother import Blocks, Smoother, block_length
 from polyobs.geometry.arrays import Array
-from polyobs.model.bounds import Bound
 from polyobs.model.options import MAX_TAPS
-from polyobs.model.problem import Problem
 
 # The most by which a trajectory may miss the output 0, relative to its size, and still prove a floor.
 _RESIDUAL = 1e-10
@@ -29,54 +28,6 @@ _INWARD = 1e-9
 _NOTHING = 1e-10
 # The numbers that one factorisation may hold.
 _MAX_FACTOR_ENTRIES = 2**26
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """x⁺ = A x + G w, y = C x + H w, x(0) = start @ (a point of `initial`). Estimate rows @ x + feed @ w.
-
-    w is one point from each of `inputs`, end to end. With `current`, the estimate at step k may use y(k).
-    """
-
-    A: Array
-    G: Array
-    C: Array
-    H: Array
-    inputs: tuple[Bound, ...]
-    start: Array
-    initial: Bound
-    rows: Array
-    feed: Array
-    current: bool
-
-    @classmethod
-    def of(cls, problem: Problem, functional: Array | None, form: str) -> "Model":
-        """The problem's own model, less any unknown input."""
-        G, H = noise_model(problem)
-        disturbance, noise, initial = problem._bounds
-        identity = np.eye(len(problem.A))
-        rows = identity if functional is None else functional
-        feed = np.zeros((len(rows), G.shape[1]))
-        return cls(
-            problem.A, G, problem.C, H, (disturbance, noise), identity, initial, rows, feed, form == "current"
-        )
-
-    def with_inputs(self, G: Array, H: Array) -> "Model":
-        """The model with more inputs, each of half-width 1."""
-        ones = np.ones(G.shape[1])
-        return replace(
-            self,
-            G=np.hstack([self.G, G]),
-            H=np.hstack([self.H, H]),
-            inputs=(*self.inputs, Bound(-ones, ones)),
-            feed=np.hstack([self.feed, np.zeros((len(self.feed), len(ones)))]),
-        )
-
-    def kalman(self) -> Kalman:
-        radius = np.concatenate([bound.radius for bound in self.inputs])
-        return kalman(
-            self.A, self.G * radius, self.C, self.H * radius, np.abs(self.start) @ self.initial.radius
-        )
 
 
 @dataclass(frozen=True, eq=False)

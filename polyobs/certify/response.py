@@ -20,6 +20,7 @@ from polyobs.errors import LimitError, NumericalError, VerificationError
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.model.detectability import format_pole
 from polyobs.model.problem import Problem
+from polyobs.model.scaling import balance
 from polyobs.policies.linear import LinearPolicy
 
 # The sum stops when its tail is this fraction of it. The tail is then bounded and added, not dropped.
@@ -29,6 +30,8 @@ MAX_STEPS = 2**20
 _MAX_ENTRIES = 2**24
 # An unknown input counts as decoupled when this fraction of its terms is left after they cancel.
 DECOUPLED = 1e-11
+# And when no more is left than this fraction of the input itself, in balanced units.
+_MOST_LEAK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ class ErrorSystem:
         F, H = (np.zeros((0, 0)), np.zeros((0, p))) if recursion is None else (recursion.F, recursion.H)
         order = len(F)
         self.states, self.disturbances = n, r
-        self.bounds = problem._bounds
+        self._problem, self.bounds = problem, problem._bounds
         self.C = np.hstack([C, np.zeros((p, order))])
         self.G = np.block([[E, -L], [np.zeros((order, r)), H]])
         self.A = scipy.linalg.block_diag(A, F) + self.G[:, r:] @ self.C
@@ -125,7 +128,8 @@ class ErrorSystem:
         mass = sums.mass + tail @ total
         terms = (sums.mass @ self.A_size + sums.tap_mass @ np.abs(self.C)) @ reach
         terms += sums.mass @ np.abs(self.unknown)
-        open_ended = np.where((sums.leak <= DECOUPLED * terms).all(axis=1), 0.0, np.inf)
+        allowed = np.minimum(DECOUPLED * terms, self._most_leak(start, taps))
+        open_ended = np.where((sums.leak <= allowed).all(axis=1), 0.0, np.inf)
         low, high = sums.forced
         negligible = (
             10 * _TAIL * np.maximum(high - low, 1e-2 * np.maximum(-sums.lower, sums.upper).max(axis=0))
@@ -170,6 +174,20 @@ class ErrorSystem:
         if not (np.maximum(early + sums.slip @ peak, forced + M @ peak) * (1 + self.gamma) <= peak).all():
             peak = series @ early
         return peak, steady, series @ sums.mass, series @ sums.leak
+
+    def _most_leak(self, start: Array, taps: Array) -> Array:
+        """The response to each unknown input that may pass for none, judged by the plant alone.
+
+        A huge gain has huge terms, beside which any response would look like rounding.
+        """
+        if not self.unknown.size:
+            return np.zeros((len(start), 0))
+        problem, rows = self._problem, start[:, : self.states]
+        # A readout with no part of the state is a check on the innovation.
+        rows = np.where(rows.any(axis=1, keepdims=True), rows, taps[0] @ problem.C)
+        units = balance(problem.A, np.vstack([problem.C, rows]), problem._unknown_input)[0]
+        effects = np.linalg.norm(problem._unknown_input / units[:, None], axis=0)
+        return _MOST_LEAK * np.outer(np.linalg.norm(rows * units, axis=1), effects)
 
     def _most_steps(self, rows: int) -> int:
         return min(MAX_STEPS, _MAX_ENTRIES // rows)

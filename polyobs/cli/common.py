@@ -51,7 +51,7 @@ def check_outputs(inputs: Iterable[FilePath], *outputs: FilePath | None, plot: s
             require_writable(output)
             taken.append(output)
     if plot is not None:
-        from polyobs.plot import figure_format
+        from polyobs.plot.files import figure_format
 
         figure_format(plot)
 

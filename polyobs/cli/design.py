@@ -1,5 +1,6 @@
 """`polyobs design`."""
 
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -51,7 +52,7 @@ def _print(d: Design, result: dict[str, Any]) -> None:
     say_table(header, list(zip(d.names, *columns, strict=True)))
     say("The peak bound holds at every step, the steady one in the limit. No estimator can beat a floor.")
     if result["rate"] is not None:
-        say(f"The invariant set contracts at the rate {up(result['rate'])}.")
+        say(f"The invariant set contracts at the rate {math.ceil(result['rate'] * 1e7) / 1e7:.7g}.")
     overshoot = np.nan_to_num(result["peak_gap"] - np.maximum(result["steady_gap"], d.gap))
     if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
         name = d.names[int(overshoot.argmax())]

@@ -2,11 +2,10 @@
 
 from polyobs.plot.comparison import plot_comparison
 from polyobs.plot.design import plot_design
-from polyobs.plot.files import figure_format, save_figure
+from polyobs.plot.files import save_figure
 from polyobs.plot.runs import plot_estimates, plot_monte_carlo
 
 __all__ = [
-    "figure_format",
     "plot_comparison",
     "plot_design",
     "plot_estimates",

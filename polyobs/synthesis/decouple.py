@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from polyobs.certify.kalman import kalman
-from polyobs.certify.program import Model
+from polyobs.certify.model import Model
 from polyobs.errors import InfeasibleError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
@@ -89,6 +89,7 @@ def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled
         C=_product(W, C, T.T, np.abs(C)),
         H=W @ H,
         start=T / x,
+        basis=np.eye(len(T)),
         rows=_product(np.eye(len(rows)), rows - direct @ C, T.T, np.abs(rows) + np.abs(direct) @ np.abs(C)),
         feed=-direct @ H,
     )

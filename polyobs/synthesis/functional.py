@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from polyobs.certify.kalman import base_gain
+from polyobs.certify.model import base_gain
 from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array, as_count, frozen

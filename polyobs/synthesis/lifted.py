@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polyobs.certify.floors import Floors, solve_rows
+from polyobs.certify.model import Model
 from polyobs.certify.parallel import for_each
-from polyobs.certify.program import Model, Program
+from polyobs.certify.program import Program
 from polyobs.certify.search import Search, Steady
 from polyobs.geometry.arrays import Array
 from polyobs.model.options import MAX_TAPS
@@ -45,7 +46,9 @@ def design_lifted(
     steady_floors = floors.steady()
     own_model = reduced is not None or search.program.base.drift is not None
     if own_model:
-        search = Search(_program(search.program.model if reduced is None else reduced.model), search.gap)
+        search = Search(
+            _program(search.program.model if reduced is None else reduced.model.conditioned()), search.gap
+        )
         found = solve_rows(search, "filters", progress)
         steady_floors = np.array(
             [_aim(floor, each.proof.floor, gap) for floor, each in zip(steady_floors, found, strict=True)]
@@ -71,9 +74,8 @@ def design_lifted(
     for row, each in enumerate(filters):
         taps[: len(each.taps), row] = each.taps
     startup = tuple(part for each in filters for part in each.startup)
-    policy = LinearPolicy(
-        search.program.base.gain, taps, startup, offsets=_offsets(search, filters, found, gap)
-    )
+    gain = search.program.model.basis @ search.program.base.gain
+    policy = LinearPolicy(gain, taps, startup, offsets=_offsets(search, filters, found, gap))
     return policy if reduced is None else reduced.lift(policy)
 
 

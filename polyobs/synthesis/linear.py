@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from polyobs.certify.kalman import spectral_radius
+from polyobs.certify.model import Model
 from polyobs.certify.parallel import one_blas_thread
-from polyobs.certify.program import Model
 from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
@@ -39,7 +39,8 @@ class _Gains:
 def kalman_policy(problem: Problem, functional: Array | None, form: str) -> LinearPolicy:
     """The steady Kalman predictor or filter, with the half-widths as standard deviations."""
     model = Model.of(problem, functional, form)
-    return _Descent(model).kalman.policy(model.current)
+    descent = _Descent(model)
+    return descent.in_first_basis(descent.kalman).policy(model.current)
 
 
 def design_linear(
@@ -55,7 +56,7 @@ def design_linear(
         for done, start in enumerate(starts):
             descent.run(start)
             report(progress, "gains", done + 1, len(starts))
-        best = descent.best()
+        best = descent.in_first_basis(descent.best())
     if reduced is None:
         return best.policy(model.current)
     return _Gains(reduced.gain(best.gain), best.direct @ reduced.usable + reduced.direct).policy(
@@ -67,7 +68,8 @@ class _Descent:
     """Quasi-Newton descent on the mean logarithm of the errors, with a penalty for losing to Kalman."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._base = model, model.kalman()
+        self._model = model = model.conditioned()
+        self._base = model.kalman()
         self._radius = radius = np.concatenate([bound.radius for bound in model.inputs])
         P, H, units = self._base.covariance, model.H * radius, self._base.innovation
         self._whiten = _inverse_root((model.C @ P @ model.C.T + H @ H.T) / units / units[:, None]) / units
@@ -77,6 +79,9 @@ class _Descent:
         self._exact = WorstCase(model, self._negligible, tail=1e-11)
         self._quick = WorstCase(model, self._negligible, tail=1e-4)
         self._found: list[tuple[float, _Gains]] = []
+
+    def in_first_basis(self, gains: _Gains) -> _Gains:
+        return _Gains(self._model.basis @ gains.gain, gains.direct)
 
     def run(self, start: _Gains) -> None:
         """Descend from `start`, and remember each new best that beats Kalman."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyobs.certify.program import Model
+from polyobs.certify.model import Model
 from polyobs.geometry.arrays import Array
 
 _MAX_ENTRIES = 2**24

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from polyobs import InputError, analyze, design
-from polyobs.certify.kalman import base_gain
-from polyobs.certify.program import Model, Program, recurrence
+from polyobs.certify.model import Model, base_gain
+from polyobs.certify.program import Program, recurrence
 from tests.oracles import literal_floor
 from tests.plants import AWKWARD, make, paper, shared
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, Polyhedron, VerificationError, analyze, design
-from polyobs.certify.kalman import base_gain
 from polyobs.certify.linear import LinearCertificate
+from polyobs.certify.model import base_gain
 from polyobs.policies.linear import LinearPolicy
 from tests.oracles import errors_of_run, measured_worst_inputs
 from tests.plants import AWKWARD, make, paper

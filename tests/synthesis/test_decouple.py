@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from polyobs import InfeasibleError, Polyhedron, Problem, design
+from polyobs import InfeasibleError, Polyhedron, Problem, analyze, deadbeat_gain, design
 from tests.oracles import errors_of_run
 from tests.plants import make
 
@@ -90,3 +90,11 @@ def test_a_zero_that_does_not_decay_leaves_a_state_unbounded(zero, bounded):
         with pytest.raises(InfeasibleError, match="from x2, so"):
             design(problem, form="current")
         assert design(problem, form="current", functional=[1, 0]).steady_bound == pytest.approx([0.2])
+
+
+@pytest.mark.parametrize("poles", [np.linspace(0.5, 0.95, 8), np.exp([-0.001, -0.002, -0.003])])
+def test_a_huge_gain_does_not_pass_for_decoupling(poles):
+    A, C = np.diag(poles), np.ones((1, len(poles)))
+    problem = make(A, C, np.eye(len(A))[0], disturbance=np.inf, noise=0, initial_error=0)
+    with pytest.raises(InfeasibleError, match="unknown input reaches"):
+        analyze(problem, deadbeat_gain(A, C))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 
 from polyobs import GapWarning, Problem, design
 from polyobs.certify.response import ErrorSystem
@@ -156,3 +157,16 @@ def test_a_constant_bias_is_found_as_well_as_it_can_be():
     # A bias b held for ever keeps x = 5 (b + d) within the noise while |b| ≤ 0.2 / 5 + 0.1.
     with warnings.catch_warnings(action="ignore"):
         assert design(MARGINAL["bias"]()).steady_bound[1] == pytest.approx(0.14, rel=0.01)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(6, 0.05), (4, 0.005), (5, 0.01)])
+def test_companion_forms_reach_the_floor(order, cutoff):
+    A, B, C, _ = signal.tf2ss(*signal.butter(order, cutoff))
+    problem = make(A, C, B, disturbance=1, noise=0.01)
+    d = design(problem, objective="peak")
+    assert (d.steady_bound <= 1.01 * d.steady_floor).all() and (d.peak_bound <= 1.01 * d.peak_floor).all()
+    witness = d.floor_witness(0)
+    np.testing.assert_allclose(
+        witness.x[1:], witness.x[:-1] @ A.T + witness.disturbance @ B.T, atol=1e-9 * d.steady_floor[0]
+    )
+    assert (design(problem, method="linear").steady_bound <= 1.3 * d.steady_floor).all()

@@ -1,0 +1,105 @@
+"""A problem in the general form that floors, filters and gains are computed in."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from polyobs.certify.kalman import Kalman, kalman, spectral_radius
+from polyobs.geometry.arrays import Array
+from polyobs.model.bounds import Bound
+from polyobs.model.problem import Problem
+from polyobs.model.scaling import natural_units
+
+# Per state. Rotations alone cancel by the root of the number of states.
+_MAX_CANCELLATION = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x⁺ = A x + G w, y = C x + H w, x(0) = start @ (a point of `initial`). Estimate rows @ x + feed @ w.
+
+    w is one point from each of `inputs`, end to end. With `current`, the estimate at step k may use y(k).
+    The state in the basis that the model was first written in is basis @ x.
+    """
+
+    A: Array
+    G: Array
+    C: Array
+    H: Array
+    inputs: tuple[Bound, ...]
+    start: Array
+    initial: Bound
+    rows: Array
+    feed: Array
+    current: bool
+    basis: Array
+
+    @classmethod
+    def of(cls, problem: Problem, functional: Array | None, form: str) -> "Model":
+        """The problem's own model, less any unknown input."""
+        (p, n), r = problem.C.shape, problem.E.shape[1]
+        disturbance, noise, initial = problem._bounds
+        rows = np.eye(n) if functional is None else functional
+        return cls(
+            A=problem.A,
+            G=np.hstack([problem.E, np.zeros((n, p))]),
+            C=problem.C,
+            H=np.eye(p, r + p, r),
+            inputs=(disturbance, noise),
+            start=np.eye(n),
+            initial=initial,
+            rows=rows,
+            feed=np.zeros((len(rows), r + p)),
+            current=form == "current",
+            basis=np.eye(n),
+        )
+
+    def conditioned(self) -> "Model":
+        """The model in a Schur basis, if powers of A cancel badly in its own, as in a companion form.
+
+        Taps and inputs are the same in any basis. The user's is kept otherwise, with its zeros.
+        """
+        if _cancellation(self.A) <= _MAX_CANCELLATION * len(self.A):
+            return self
+        x = natural_units(self.A, self.C)[0]
+        x = x * scipy.linalg.matrix_balance(self.A * x / x[:, None], permute=False, separate=True)[1][0]
+        A, vectors = scipy.linalg.schur(self.A * x / x[:, None])
+        back, forth = x[:, None] * vectors, vectors.T / x
+        changed: dict[str, Any] = {"G": forth @ self.G, "start": forth @ self.start, "C": self.C @ back}
+        return replace(self, A=A, rows=self.rows @ back, basis=self.basis @ back, **changed)
+
+    def with_inputs(self, G: Array, H: Array) -> "Model":
+        """The model with more inputs, each of half-width 1."""
+        ones = np.ones(G.shape[1])
+        return replace(
+            self,
+            G=np.hstack([self.G, G]),
+            H=np.hstack([self.H, H]),
+            inputs=(*self.inputs, Bound(-ones, ones)),
+            feed=np.hstack([self.feed, np.zeros((len(self.feed), len(ones)))]),
+        )
+
+    def kalman(self) -> Kalman:
+        radius = np.concatenate([bound.radius for bound in self.inputs])
+        return kalman(
+            self.A, self.G * radius, self.C, self.H * radius, np.abs(self.start) @ self.initial.radius
+        )
+
+
+def base_gain(problem: Problem) -> Array:
+    """The Kalman gain whose standard deviations are the half-widths, changed only as stability needs."""
+    model = Model.of(problem, None, "predictor").conditioned()
+    return model.basis @ model.kalman().gain
+
+
+def _cancellation(A: Array) -> float:
+    """The most by which |Aᵏ| outgrows Aᵏ in spectral radius, for k = 1, 2, 4, …. Units do not change it."""
+    power, worst = A / max(1.0, spectral_radius(A)), 1.0
+    with np.errstate(all="ignore"):
+        for _ in range(14):
+            worst, power = max(worst, spectral_radius(np.abs(power))), power @ power
+            if worst > 1e6 or not np.isfinite(power).all():
+                break
+    return worst
