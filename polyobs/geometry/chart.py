@@ -81,7 +81,8 @@ def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
             break
         equalities.append(rows[tight])
     # The other rows are constant on the affine hull, so one point tests them.
-    if np.delete(slack(G, h, x) < -_LEEWAY * (np.abs(G) @ noise.of_point(y)), rows).any():
+    doubt = _LEEWAY * (np.abs(G) @ noise.of_point(y)) + np.abs(G @ basis) @ np.abs(y)
+    if np.delete(slack(G, h, x) < -doubt, rows).any():
         return None
     kept = [equalities[i] for i in sorted(plane.rows)]
     binding = Halfspaces(G[rows], bounds, G[kept], h[kept])
@@ -149,6 +150,7 @@ def _inner_point(A: Array, b: Array, noise: _Noise) -> tuple[Array | None, int |
             return y, None
         if duals.any() and (exactly or noise.is_constant(duals)):
             gap, doubt = duals @ slacks, duals @ (floor + ROUNDING * np.abs(slacks))
+            doubt += np.abs(duals @ A) @ np.abs(y)
             if gap < -doubt:
                 return None, None
             if gap <= doubt or (exactly and slacks.min() <= 0):

@@ -210,7 +210,7 @@ def scaled(P: Shape, factor: float) -> Shape:
 
 def preimage(M: Array, P: Shape) -> Shape:
     """{x : M x ∈ P}."""
-    if (basis := P.basis) is not None and not P.is_empty:
+    if not isinstance(P, Box) and (basis := P.basis) is not None:
         return Subspace(subspace.preimage(M, basis))
     H = _rows(P)
     A, Ae = product(H.A, M, ROUNDING), product(H.Ae, M, ROUNDING)
@@ -225,7 +225,7 @@ def image(M: Array, P: Shape) -> Shape:
     """{M x : x ∈ P}."""
     if P.is_empty:
         return nothing(len(M))
-    if (basis := P.basis) is not None:
+    if not isinstance(P, Box) and (basis := P.basis) is not None:
         return Subspace(subspace.image(M, basis))
     if isinstance(P, Box) and max(np.count_nonzero(M, axis=k).max() for k in (0, 1)) <= 1:
         return Box(-P.support(-M), P.support(M))

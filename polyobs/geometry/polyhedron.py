@@ -279,6 +279,9 @@ class Polyhedron:
             return self._of(operations.pontryagin_difference(self._shape, self._operand(other)))
         return self + -as_array(other, "the shift")
 
+    def __rsub__(self, point: Any) -> "Polyhedron":
+        return -self + point
+
     @in_range()
     def __mul__(self, factor: Any) -> "Polyhedron":
         if isinstance(factor, Polyhedron) or as_array(factor, "the factor").size != 1:

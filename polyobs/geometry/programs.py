@@ -1,6 +1,7 @@
 """Supports and redundant rows by linear programs, for sets whose vertices are too many to list."""
 
 import threading
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +19,7 @@ from polyobs.geometry.rounding import (
     ROUNDING,
     blocks,
     flushed,
+    highest,
     product,
     slack,
     unit_rows,
@@ -26,6 +28,15 @@ from polyobs.geometry.rounding import (
 # A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
 # from the centre. A row that cuts off less than this is redundant, which errs outward too.
 _GAP = CONTAINMENT / 4
+
+# However blurred by rounding, a row that cuts off this much is kept.
+_MOST_NOISE = 1e-4
+
+# Among more rows than this, one that cuts by about HiGHS's tolerance is kept, not decided exactly.
+_EXACT_ROWS = 100
+
+# This many maxima are kept, to refute inclusions without a further program.
+_REMEMBERED = 200
 
 # A ray proves a facet if it meets it this much sooner than any other row. Closer calls go the long way.
 _CLEAR_LEAD = 1e-9
@@ -48,6 +59,7 @@ class Maximizer:
         self.rows = polar @ self.frame
         self.program = self._fresh_program()
         self.lock = threading.Lock()
+        self.seen: deque[Array] = deque(maxlen=_REMEMBERED)
 
     def maximum(self, c: Array) -> tuple[float, Array]:
         """The largest c·x and a point that gives it; or inf and a direction along which c·x grows."""
@@ -61,7 +73,18 @@ class Maximizer:
         if best.value == np.inf:
             return np.inf, product(chart.basis, best.x)
         at_centre = c @ chart.origin + reduced @ chart.centre
-        return float(at_centre + best.value), chart.points(chart.centre + best.x)
+        self.seen.append(x := chart.points(chart.centre + best.x))
+        return float(at_centre + best.value), x
+
+    def breaks(self, A: Array, b: Array, grain: Array) -> Any:
+        """The rows that an earlier maximum passes by far more than any tolerance."""
+        chart = self.chart
+        if chart.frame is None or not self.seen:
+            return np.zeros(len(A), bool)
+        points = np.array(self.seen)
+        extents = np.abs(chart.basis @ chart.frame).sum(axis=1) * (4 * len(self.rows) + 4)
+        room = np.abs(A) @ (2 * CONTAINMENT * extents + RESOLUTION * np.abs(points).max(axis=0) + grain)
+        return highest(A, points) > b + room
 
     def _proved(self, c: Array, terms: Array) -> Optimum | None:
         """The maximum of c·(y − centre), if HiGHS finds it. Each entry of c is a sum of size `terms`."""
@@ -115,33 +138,44 @@ class Maximizer:
         is_ray = product(c, ray) > 0 and (product(self.chart.A, ray) <= 0).all()
         return Optimum(np.inf, ray, ray) if is_ray else None
 
-    def facets(self, evident: Any) -> Any:
+    def facets(self, evident: Any, grain: Array) -> Any:
         """The mask of the rows that are needed, given some that are: without each, the set grows past it."""
-        m = len(self.rows)
-        bounds, program = np.ones(m), self._fresh_program()
+        bounds, program = np.ones(len(self.rows)), self._fresh_program()
         for i in np.flatnonzero(~evident)[::-1].tolist():
             program.set_rhs(2.0, rows=i)
-            program.set_cost(-self.rows[i])
-            bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds)) else np.inf
+            program.set_cost(-self.rows[i], sharpness=2.0**8)
+            bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds), grain) else np.inf
             program.set_rhs(bounds[i], rows=i)
         return np.isfinite(bounds)
 
-    def _cuts(self, i: int, program: LinearProgram, present: Any) -> bool:
+    def _cuts(self, i: int, program: LinearProgram, present: Any, grain: Array) -> bool:
         """Whether row i cuts: shown by a point that only it excludes, or denied by multipliers."""
-        try:
-            solution = program.solve()
-        except NumericalError:
-            solution = None
-        if solution is not None and solution.optimal:
-            heights = np.where(present, self.rows @ solution.x, 0.0)
-            if heights[i] > (1 + _GAP) * np.delete(heights, i).max(initial=1.0):
-                return True
-            duals = refined_duals(self.rows[i], self.rows, solution.duals * (np.arange(len(present)) != i))
-            residual = np.abs(self.rows[i] - duals @ self.rows).max()
-            if duals.sum() <= 1 + _GAP and residual <= RESOLUTION * np.abs(self.rows[i]).max():
-                return False
+        with suppress(NumericalError):
+            if (solution := program.solve()).optimal:
+                least = self._least_cut(i, self.frame @ solution.x, grain)
+                heights = np.where(present, self.rows @ solution.x, 0.0)
+                if heights[i] > least * np.delete(heights, i).max(initial=1.0):
+                    return True
+                duals = refined_duals(
+                    self.rows[i], self.rows, solution.duals * (np.arange(len(present)) != i)
+                )
+                residual = np.abs(self.rows[i] - duals @ self.rows).max()
+                if duals.sum() <= least and residual <= RESOLUTION * np.abs(self.rows[i]).max():
+                    return False
+                if len(present) > _EXACT_ROWS:
+                    return True
         A, b = self.chart.A, self.slacks * (1 + (np.arange(len(present)) == i))
-        return bool(exact_maximum(A[i], A[present], b[present], 0 * A[i]).value > (1 + _GAP) * self.slacks[i])
+        best = exact_maximum(A[i], A[present], b[present], 0 * A[i])
+        return bool(best.value > self._least_cut(i, best.x, grain) * self.slacks[i])
+
+    def _least_cut(self, i: int, step: Array, grain: Array) -> float:
+        """How high row i must get, in slacks, at this step from the centre, to be more than rounding."""
+        chart = self.chart
+        # The centre of an unbounded set may be far from where its facets meet, and the step endless.
+        gap, step = (RESOLUTION, 0 * step) if chart.frame is None else (_GAP, step)
+        size = np.abs(chart.origin) + np.abs(chart.basis) @ (np.abs(chart.centre) + np.abs(step))
+        noise = np.abs(chart.binding.A[i]) @ (grain + ROUNDING * size) / self.slacks[i]
+        return float(1 + gap + min(noise, _MOST_NOISE))
 
 
 def evident_facets(chart: Chart, grain: Array) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.errors import LimitError
+from polyobs.errors import LimitError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.chart import Chart, find_chart
@@ -141,7 +141,10 @@ class Intersection(Shape):
 
     @property
     def chart(self) -> Chart:
-        assert self._chart is not None
+        if self._chart is None:
+            raise NumericalError(
+                "rounding hides the shape of this set: use coordinates in which it is less thin"
+            )
         return self._chart
 
     @cached_property
@@ -187,7 +190,7 @@ class Intersection(Shape):
             return self.chart.binding
         if self.lists_vertices:
             return self.description.halfspaces
-        return self.chart.binding.keeping(self.maximizer.facets(evident))
+        return self.chart.binding.keeping(self.maximizer.facets(evident, self.grain))
 
     @property
     def basis(self) -> Array | None:
@@ -207,7 +210,9 @@ class Intersection(Shape):
         if self.lists_vertices:
             return super().core
         ends = self.support(np.vstack([-np.eye(self.dim), np.eye(self.dim)])).reshape(2, -1) * [[-1], [1]]
-        return np.where(np.isfinite(ends), ends, self.chart.points(self.chart.centre))
+        centre = self.chart.points(self.chart.centre)
+        ends = np.where(np.isfinite(ends), ends, centre)
+        return np.array([np.minimum(ends[0], centre), np.maximum(ends[1], centre)])
 
     def minimal(self) -> Shape:
         result = Intersection(self.facets, self.grain)
@@ -326,12 +331,16 @@ class Subspace(Hull):
 
 def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float = CONTAINMENT) -> Any:
     """Which rows A x ≤ b of `outer` hold on `inner`, but for rounding and `tolerance` of its width."""
-    reach = inner.reach(A)
+    reach, open_rows = np.full(len(A), np.inf), np.ones(len(A), bool)
+    if inner is outer and isinstance(inner, Intersection) and not inner.lists_vertices:
+        open_rows = ~inner.maximizer.breaks(A, b, 2 * inner.grain)
+    reach[open_rows] = inner.reach(A[open_rows])
     holds = reach <= b
     close = ~holds & np.isfinite(reach)
     if close.any():
         rows = A[close]
-        widths = np.nan_to_num(reach[close] + inner.support(-rows), posinf=0.0)
+        widths = reach[close] + inner.support(-rows)
+        widths = np.where(widths < np.inf, widths, np.abs(reach[close] - rows @ inner.core.mean(axis=0)))
         room = tolerance * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
         holds[close] = reach[close] - b[close] <= room
     return holds

@@ -17,7 +17,7 @@ Support = Callable[[Array], Array]
 
 # The most facets of an iterate, with up to three states and with more.
 MAX_FACETS_SMALL = 20_000
-MAX_FACETS = 3000
+MAX_FACETS = 4000
 
 # The most vertices, over all iterates together, of a controlled invariant set.
 MAX_CONTROLLED_VERTICES = 300_000
@@ -86,6 +86,8 @@ def shrink_to_invariant(matrices: Array, omega: Polyhedron, push: Support, max_i
             frontier = frontier[~omega._satisfies(frontier[:, :-1], frontier[:, -1], _SETTLED)]
             cuts.append(frontier)
             steps += bool(len(frontier))
+            if len(rows) + sum(map(len, cuts)) > most_facets(omega.dim):
+                raise _too_many_facets(omega.dim, radius, steps)
             if steps > max_iterations:
                 raise _endless(f"after {max_iterations} steps", radius, "raise max_iterations")
         new = np.vstack(cuts)
@@ -223,10 +225,19 @@ def _has_inputs(effect: Array, bounds: Array, drift: Array, after: Array, terms:
     return True
 
 
+def most_facets(n: int) -> int:
+    """The most rows that an iterate with n states may have."""
+    return MAX_FACETS_SMALL if n <= 3 else MAX_FACETS
+
+
+def _too_many_facets(n: int, radius: float, steps: int) -> LimitError:
+    when = f"after {steps} steps and more than {most_facets(n)} facets"
+    return _endless(when, radius, "sample the system more slowly")
+
+
 def _refuse_runaway(omega: Polyhedron, radius: float, steps: int) -> None:
-    most = MAX_FACETS_SMALL if omega.dim <= 3 else MAX_FACETS
-    if len(omega.A) > most:
-        raise _endless(f"after {steps} steps and more than {most} facets", radius, "use fewer states")
+    if len(omega.A) > most_facets(omega.dim):
+        raise _too_many_facets(omega.dim, radius, steps)
     if radius > 1 and not omega.is_empty and omega.is_bounded and len(omega.A):
         axes = np.eye(omega.dim)
         widths, extents = omega.b + omega.support(-omega.A), omega.support(axes) + omega.support(-axes)

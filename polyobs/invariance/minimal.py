@@ -1,6 +1,7 @@
 """An invariant set just outside the least one, F = W + A W + A² W + …"""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -12,7 +13,7 @@ from polyobs.geometry.arrays import Array, as_array, as_number
 from polyobs.geometry.inputs import vectors
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
-from polyobs.invariance.maximal import MAX_FACETS, MAX_FACETS_SMALL, check_invariant, shrink_to_invariant
+from polyobs.invariance.maximal import check_invariant, most_facets, shrink_to_invariant
 from polyobs.invariance.operands import disturbance_set, state_matrix
 
 # The most numbers in the terms Aᵏ W that stand for F.
@@ -63,6 +64,8 @@ def minimal_invariant_set(
     ------
     InfeasibleError
         If A is not stable.
+    LimitError
+        If the poles are so slow that even the tolerance for each state takes too many facets.
     """
     A = state_matrix(A)
     n, W, tolerance = len(A), disturbance_set(W, len(A)), as_number(tolerance, "tolerance")
@@ -155,14 +158,18 @@ class _Limit:
 
     def extreme_points(self, directions: Array) -> Array:
         """For each direction, a point of F that is all but furthest along it."""
-        count, corners, dim = self.terms.shape
-        points, flat = np.empty(directions.shape), self.terms.reshape(-1, dim)
-        for part in blocks(len(directions), count * corners):
-            if corners == 2:
-                points[part] = np.sign(directions[part] @ flat[::2].T) @ flat[::2]
-            else:
-                best = (directions[part] @ flat.T).reshape(-1, count, corners).argmax(axis=2)
-                points[part] = self.terms[np.arange(count), best].sum(axis=1)
+        count, corners, _ = self.terms.shape
+        points = np.empty(directions.shape)
+        columns = np.ascontiguousarray(self.terms.transpose(1, 2, 0))
+        for part in blocks(len(directions), min(count * corners, 8192)):
+            if corners == 2:  # segments about the origin
+                points[part] = np.copysign(1.0, directions[part] @ columns[0]) @ columns[0].T
+                continue
+            heights = directions[part] @ columns
+            best = heights == heights.max(axis=0)
+            if np.count_nonzero(best) > best[0].size:  # of corners that tie, take the first
+                best &= best.cumsum(axis=0) == 1
+            points[part] = (best.astype(float) @ columns.transpose(0, 2, 1)).sum(axis=0)
         return points
 
 
@@ -183,19 +190,15 @@ def _invariant_cover(limit: _Limit, wanted: Array, tolerance: float, *, everywhe
     wanted, eye = np.vstack([wanted, -wanted]), np.eye(len(limit.A))
     if not everywhere:
         return _largest_within(limit, wanted, 0.9 * tolerance)
-    try:
+    with suppress(LimitError):
         coarseness = (1 + 0.99 * tolerance) / (1 + _MARGIN * tolerance)
         return _largest_within(limit, _fine_normals(limit, coarseness), _MARGIN * tolerance)
-    except LimitError:
-        pass
-    # Diagonals keep the set fairly tight in the directions for which nothing is promised.
-    diagonals = [s * u + t * v for u, v in combinations(eye, 2) for s in (1, -1) for t in (1, -1)]
-    try:
-        omega = _largest_within(
-            limit, np.vstack([wanted, *diagonals[: 200 * (len(eye) <= 8)]]), 0.9 * tolerance
-        )
-    except LimitError:
-        omega = _largest_within(limit, wanted, 0.9 * tolerance)
+    omega = _largest_within(limit, wanted, 0.9 * tolerance)
+    # Diagonals, where they are affordable, tighten the set in the directions for which nothing is promised.
+    if len(omega.A) * len(eye) <= most_facets(len(eye)) // 3:
+        diagonals = [s * u + t * v for u, v in combinations(eye, 2) for s in (1, -1) for t in (1, -1)]
+        with suppress(LimitError):
+            omega = _largest_within(limit, np.vstack([wanted, *diagonals]), 0.9 * tolerance)
     warnings.warn(
         f"a tolerance of {tolerance:g} in every direction takes too many facets in {len(eye)}-D. The "
         "set is invariant, and meets it for each state: name the directions that matter with directions=",
@@ -211,7 +214,7 @@ def _fine_normals(limit: _Limit, coarseness: float) -> Array:
     polar, heights = _inner_polytope(limit, 1 + 0.7 * (coarseness - 1))
     seeds = np.vstack([np.eye(dim), -np.eye(dim)])
     chosen = np.unique((seeds @ polar.T).argmax(axis=1))
-    while len(chosen) <= (MAX_FACETS_SMALL if dim <= 3 else MAX_FACETS):
+    while len(chosen) <= most_facets(dim):
         outer = Polyhedron(polar[chosen], heights[chosen])
         corners = np.vstack([outer.vertices, np.vstack([outer.rays, outer.lines, -outer.lines]) / ROUNDING])
         facing = np.concatenate(
@@ -227,7 +230,7 @@ def _fine_normals(limit: _Limit, coarseness: float) -> Array:
 def _inner_polytope(limit: _Limit, coarseness: float) -> tuple[Array, Array]:
     """Rows a of a polytope a·z ≤ 1 within F, and F's supports along them, all at most `coarseness`."""
     eye = np.eye(len(limit.A))
-    points = limit.extreme_points(np.vstack([eye, -eye]))
+    points, found = limit.extreme_points(np.vstack([eye, -eye])), dict[bytes, Array]()
     while True:
         inner = Polyhedron.from_vertices(points)
         normals, bounds = (
@@ -236,10 +239,14 @@ def _inner_polytope(limit: _Limit, coarseness: float) -> tuple[Array, Array]:
         )
         if (
             len(normals) > _INNER_FACETS // max(len(eye) - 3, 1)
-            or len(normals) * limit.terms.size > 200 * MAX_TERMS
+            or len(normals) * limit.terms.size > 150 * MAX_TERMS
         ):
             raise LimitError(f"the cover needs more than {len(normals)} facets")
-        furthest = limit.extreme_points(normals)
+        # Most facets outlive a round, and with slow poles each takes a long sum.
+        keys = [row.tobytes() for row in normals.round(12) + 0.0]
+        new = [i for i, key in enumerate(keys) if key not in found]
+        found.update(zip((keys[i] for i in new), limit.extreme_points(normals[new]), strict=True))
+        furthest = np.array([found[key] for key in keys])
         heights = (normals * furthest).sum(axis=1)
         if (heights <= coarseness * bounds).all():
             return normals / bounds[:, None], heights / bounds
@@ -254,4 +261,7 @@ def _worst(excess: Array, present: int) -> Any:
 def _largest_within(limit: _Limit, normals: Array, margin: float) -> Polyhedron:
     """The largest invariant set in the polyhedron with these normals that leaves `margin` round F."""
     cover = Polyhedron(normals, (1 + margin) * (normals * limit.extreme_points(normals)).sum(axis=1))
-    return shrink_to_invariant(limit.A[None], cover.minimal(), limit.push, MAX_TERMS)
+    try:
+        return shrink_to_invariant(limit.A[None], cover.minimal(), limit.push, MAX_TERMS)
+    except LimitError as error:
+        raise LimitError(f"{error}, or raise the tolerance") from None

@@ -218,3 +218,13 @@ def test_the_rounding_of_a_huge_set_does_not_blur_a_tiny_one():
         1e-10 * (TRIANGLE - [0.5, 0.5]),
     ):
         assert 1e10 * (huge & tiny) == 1e10 * tiny & Polyhedron.box([0, 0], inf)
+
+
+def test_a_point_minus_a_set_mirrors_it():
+    assert np.array([2, 2]) - TRIANGLE == Polyhedron.from_vertices([[2, 2], [0, 2], [2, 0]])
+
+
+def test_the_origin_and_the_whole_space_in_any_units():
+    M = np.array([[1e10, 1e10], [1e-10, -1e-10]])
+    assert (M @ Polyhedron.universe(2)).affine_dim == 2
+    assert Polyhedron.box([0, 0], [0, 0]).preimage(M).affine_dim == 0
