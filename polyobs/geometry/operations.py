@@ -210,7 +210,7 @@ def scaled(P: Shape, factor: float) -> Shape:
 
 def preimage(M: Array, P: Shape) -> Shape:
     """{x : M x ∈ P}."""
-    if not isinstance(P, Box) and (basis := P.basis) is not None:
+    if (basis := _basis_to_map(P)) is not None:
         return Subspace(subspace.preimage(M, basis))
     H = _rows(P)
     A, Ae = product(H.A, M, ROUNDING), product(H.Ae, M, ROUNDING)
@@ -225,7 +225,7 @@ def image(M: Array, P: Shape) -> Shape:
     """{M x : x ∈ P}."""
     if P.is_empty:
         return nothing(len(M))
-    if not isinstance(P, Box) and (basis := P.basis) is not None:
+    if (basis := _basis_to_map(P)) is not None:
         return Subspace(subspace.image(M, basis))
     if isinstance(P, Box) and max(np.count_nonzero(M, axis=k).max() for k in (0, 1)) <= 1:
         return Box(-P.support(-M), P.support(M))
@@ -298,6 +298,12 @@ def _projected(M: Array, P: Intersection) -> Shape:
         if not points and not rays:
             return inner
         V = Generators(np.vstack([V.vertices, *points]), np.vstack([V.rays, *rays]), V.lines)
+
+
+def _basis_to_map(P: Shape) -> Array | None:
+    """A subspace's basis, unless it is a box or the origin: those map in any units by the general route."""
+    basis = None if isinstance(P, Box) else P.basis
+    return basis if basis is not None and (len(basis) or isinstance(P, Subspace)) else None
 
 
 def _bases(P: Shape, Q: Shape) -> tuple[Array, Array] | None:

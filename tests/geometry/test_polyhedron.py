@@ -228,3 +228,4 @@ def test_the_origin_and_the_whole_space_in_any_units():
     M = np.array([[1e10, 1e10], [1e-10, -1e-10]])
     assert (M @ Polyhedron.universe(2)).affine_dim == 2
     assert Polyhedron.box([0, 0], [0, 0]).preimage(M).affine_dim == 0
+    assert Polyhedron.from_vertices([[0, 0]]).preimage(M).affine_dim == 0
