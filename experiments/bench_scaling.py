@@ -50,7 +50,8 @@ def measure(chain: str, states: int) -> str:
         2**20 if sys.platform == "darwin" else 2**10
     )
     gap = 100 * ((design.steady_bound / design.steady_floor).max() - 1)
-    return f"{chain:8}{states:7}{len(problem.C):9}{len(design.policy.taps) - 1:6}{gap:7.2f}{seconds:9.1f}{mebibytes:7.0f}"
+    taps = len(design.policy.taps) - 1
+    return f"{chain:8}{states:7}{len(problem.C):9}{taps:6}{gap:7.2f}{seconds:9.1f}{mebibytes:7.0f}"
 
 
 def main() -> None:

@@ -26,4 +26,4 @@ class VerificationError(PolyobsError, ValueError):
 
 
 class GapWarning(UserWarning):
-    """A design is sound, but further from the floor than was asked."""
+    """A design or an invariant set is sound, but looser than was asked."""

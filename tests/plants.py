@@ -6,11 +6,24 @@ import numpy as np
 
 from polyobs import Polyhedron, Problem
 
-SHARED = (
-    "afti16 aircraft_pitch alamo_2005 ammonia_reactor arch_building_48 cora_pedestrian cora_tank_30 cora_tank_6 "
-    "cora_vehicle_6 cstr_pannocchia_rawlings drum_boiler mayne_2006_double_integrator paper_machine "
-    "quadruple_tank two_tank_fan_xu wang_2018_interconnected"
-).split()
+SHARED = [
+    "afti16",
+    "aircraft_pitch",
+    "alamo_2005",
+    "ammonia_reactor",
+    "arch_building_48",
+    "cora_pedestrian",
+    "cora_tank_30",
+    "cora_tank_6",
+    "cora_vehicle_6",
+    "cstr_pannocchia_rawlings",
+    "drum_boiler",
+    "mayne_2006_double_integrator",
+    "paper_machine",
+    "quadruple_tank",
+    "two_tank_fan_xu",
+    "wang_2018_interconnected",
+]
 
 TRIANGLE = Polyhedron.from_vertices([[0.3, 0.0], [-0.1, 0.2], [-0.1, -0.05]])
 DIAMOND = Polyhedron.from_vertices([[0.2, 0.1], [-0.2, -0.1], [-0.02, 0.1], [0.02, -0.1]])
@@ -65,6 +78,21 @@ AWKWARD = {
     "zero noise, all measured": lambda: make(TURN, np.eye(2), noise=0),
     "zero noise, late disturbance": lambda: make(INTEGRATOR, [[1, 0]], [0, 1], noise=0),
     "nothing unknown but the start": lambda: make([[1.2, 1], [0, 0.7]], [[1, 0]], noise=0, disturbance=0),
+    "zero noise, slow unstable zero": lambda: make(
+        [[0, 1, -2, -1], [0, 0, 1, -1], [0, 0, 0, 0], [0, 0, 0, 0]],
+        [[-0.2, -0.1, 1.6, 0.6], [0.8, -1.7, -0.7, -0.9]],
+        [0.3, -2.2, 1.1, -1.4],
+        noise=[1, 0],
+    ),
+    "zero noise, skew start": lambda: make(
+        0.9 * np.eye(3) + 0.03 * (np.eye(3, k=1) + np.eye(3, k=-1)),
+        [[1, 0, 0]],
+        [0, 0, 1],
+        noise=0,
+        initial_error=Polyhedron.from_vertices(
+            [[10, -13, 2], [12, 14, 8], [17, 6, 4], [0, -3, -8], [-2, 3, -1]]
+        ),
+    ),
     "one exact sensor": lambda: make(TURN, [[1, 0], [1, 1]], noise=[0, 0.1]),
     "redundant sensors": lambda: make(INTEGRATOR, [[1, 0], [1, 0], [2, 0]], noise=[0.1, 0.3, 0.1]),
     "redundant exact sensors": lambda: make(INTEGRATOR, [[1, 0], [2, 0]], noise=0),

@@ -192,7 +192,10 @@ class Design:
         """bound / floor − 1 for each estimate; 0 where the bound is negligible."""
         rows = np.eye(len(self.names)) if self.functional is None else self.functional
         low, high = self.problem._bounds[2].span(rows)
-        scale = np.maximum(np.maximum(-low, high), self.peak_bound * NEGLIGIBLE)
+        # An estimate that starts exact is judged by what rounding can leave of the other states.
+        scale = np.maximum(
+            np.maximum(-low, high), self._floors.solved[0].program.negligible * 10 / NEGLIGIBLE
+        )
         ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
         return np.where(bound <= NEGLIGIBLE * scale, 0.0, ratio - 1)
 

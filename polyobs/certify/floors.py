@@ -116,5 +116,5 @@ def _large_inputs(problem: Problem, model: Model) -> Array:
     """Columns of disturbance along the unknown inputs, each large beside the plant's other errors."""
     model, lines = model.conditioned(), problem.disturbance.lines.T
     lines = lines[:, (problem.E @ lines).any(axis=0)]
-    effect = np.abs(problem.E @ lines) / (np.abs(model.basis) @ model.kalman().size)[:, None]
+    effect = np.abs(problem.E @ lines) / (np.abs(model.basis) @ model.kalman.size)[:, None]
     return 30 * lines / effect.max(axis=0)

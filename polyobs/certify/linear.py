@@ -66,7 +66,7 @@ class LinearCertificate:
     def error_set(self) -> Polyhedron:
         """The bounding box, cut by oblique facets where the dimension is low enough to compute with them."""
         lower, upper = self._errors.lower.min(axis=0), self._errors.upper.max(axis=0)
-        oblique = _oblique_directions(self._count) / np.where(self.peak > 0, self.peak, np.inf)
+        oblique = _oblique_directions(self._count) / np.where(self.peak > 1e-150, self.peak, np.inf)
         oblique = oblique[np.count_nonzero(oblique, axis=1) > 1]
         if not len(oblique):
             return Polyhedron.box(lower, upper)
@@ -95,7 +95,9 @@ class LinearCertificate:
         slack = (self._rounding(errors)[0] @ sizes)[rows]
         lower, upper = errors.lower[: step + 1, rows] - slack, errors.upper[: step + 1, rows] + slack
         shortfall = upper[-1] - seen[-1] - 4 * (slack + errors.allowance[1][rows])
-        if not ((lower <= seen) & (seen <= upper)).all() or (shortfall > 1e-6 * self.peak[rows]).any():
+        # Offsets can cancel nearly all of an error, but not its rounding.
+        size = self.peak + (0.0 if policy.offsets is None else np.abs(policy.offsets).max(axis=0))
+        if not ((lower <= seen) & (seen <= upper)).all() or (shortfall > 1e-6 * size[rows]).any():
             raise VerificationError(
                 "a run with the worst inputs disagrees with the bounds computed for it, so they are not "
                 "trusted: use a better conditioned basis for the states, or a slower gain"
@@ -139,7 +141,8 @@ class LinearCertificate:
                 response.upper[first:stop, i] = early.upper[first:stop, column]
                 response.mass[i] = np.maximum(response.mass[i], early.mass[column])
                 response.tap_mass[i] = np.maximum(response.tap_mass[i], early.tap_mass[column])
-                response.allowance[1][i] += self._system.gamma * early.upper[first:stop, column].max()
+                size = np.maximum(-early.lower, early.upper)[first:stop, column].max()
+                response.allowance[1][i] += self._system.gamma * size
         if np.count_nonzero(directions, axis=1).max() > 1:
             # Mixing the estimates rounds their rows and taps, by at most gamma of each term.
             sizes = self._system.envelope[0]
@@ -236,20 +239,22 @@ class LinearCertificate:
         start, taps = np.vstack([own[0], watched[0]]), np.concatenate([own[1], watched[1]], axis=1)
         noise_gain = system.envelope[2] @ np.abs(system.G[:, system.disturbances :])
         blocks, done = [], 0
-        total, late = np.zeros((2, len(start), taps.shape[2]))
+        late = np.zeros((len(start), taps.shape[2]))
         for t, h, _ in system.walk(start, taps):
-            size = np.abs(h[..., system.disturbances :])
-            total += size.sum(axis=0)
+            # The second term is a generous allowance for the rounding of the response itself.
+            size = np.abs(h[..., system.disturbances :]) + 1e-9 * np.abs(t) @ noise_gain
             if done * late.size < _MAX_PULSE_ENTRIES:
                 blocks.append(size)
             else:
                 late += size.sum(axis=0)
             done += len(h)
-            if done >= max(len(taps), len(self._errors.upper)):
-                late += np.abs(t[-1]) @ noise_gain
+            tail = np.abs(t[-1]) @ noise_gain
+            # What is left stays in the intervals for good, so go on until it is nothing.
+            if done >= max(len(taps), len(self._errors.upper)) and (
+                not tail.max() > 1e-100 or done * late.size >= min(_MAX_PULSE_ENTRIES, 2**16 * late.size)
+            ):
                 break
-        # The last term covers the rounding of the response itself.
-        return np.concatenate([*blocks, (late + 1e-9 * total)[None]])
+        return np.concatenate([*blocks, (late + tail)[None]])
 
 
 def _oblique_directions(count: int) -> Array:

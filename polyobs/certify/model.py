@@ -1,6 +1,7 @@
 """A problem in the general form that floors, filters and gains are computed in."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,16 +58,24 @@ class Model:
         )
 
     def conditioned(self) -> "Model":
-        """The model in a Schur basis, if powers of A cancel badly in its own, as in a companion form.
+        """The model in a Schur basis, if powers of A or of A − L C cancel badly in its own.
 
-        Taps and inputs are the same in any basis. The user's is kept otherwise, with its zeros.
+        A companion form does that, and so does a high gain. Taps and inputs are the same in any basis. The
+        user's is kept otherwise, with its zeros.
         """
-        if _cancellation(self.A) <= _MAX_CANCELLATION * len(self.A):
-            return self
-        x = natural_units(self.A, self.C)[0]
-        x = x * scipy.linalg.matrix_balance(self.A * x / x[:, None], permute=False, separate=True)[1][0]
-        A, vectors = scipy.linalg.schur(self.A * x / x[:, None])
+        model, limit = self, _MAX_CANCELLATION * len(self.A)
+        if _cancellation(model.A) > limit:
+            model = model._in_schur_basis(model.A, natural_units(model.A, model.C)[0])
+        closed = model.A - model.kalman.gain @ model.C
+        if _cancellation(closed) > 10 * limit:
+            model = model._in_schur_basis(closed, model.kalman.size)
+        return model
+
+    def _in_schur_basis(self, matrix: Array, x: Array) -> "Model":
+        x = x * scipy.linalg.matrix_balance(matrix * x / x[:, None], permute=False, separate=True)[1][0]
+        triangle, vectors = scipy.linalg.schur(matrix * x / x[:, None])
         back, forth = x[:, None] * vectors, vectors.T / x
+        A = triangle if matrix is self.A else forth @ self.A @ back
         changed: dict[str, Any] = {"G": forth @ self.G, "start": forth @ self.start, "C": self.C @ back}
         return replace(self, A=A, rows=self.rows @ back, basis=self.basis @ back, **changed)
 
@@ -81,6 +90,7 @@ class Model:
             feed=np.hstack([self.feed, np.zeros((len(self.feed), len(ones)))]),
         )
 
+    @cached_property
     def kalman(self) -> Kalman:
         radius = np.concatenate([bound.radius for bound in self.inputs])
         return kalman(
@@ -91,7 +101,7 @@ class Model:
 def base_gain(problem: Problem) -> Array:
     """The Kalman gain whose standard deviations are the half-widths, changed only as stability needs."""
     model = Model.of(problem, None, "predictor").conditioned()
-    return model.basis @ model.kalman().gain
+    return model.basis @ model.kalman.gain
 
 
 def _cancellation(A: Array) -> float:

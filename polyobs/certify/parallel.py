@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import TypeVar
 
+import numpy as np
+
 from polyobs.model.progress import ProgressCallback, report
 
 Result = TypeVar("Result")
@@ -29,12 +31,18 @@ def for_each(
     job: Callable[[int], Result], count: int, stage: str, progress: ProgressCallback, *, threads: bool
 ) -> list[Result]:
     """[job(0), …, job(count − 1)], on threads if asked."""
+
+    def quiet(index: int) -> Result:
+        # Trial filters may overflow. They lose to the others, and the final proof is made elsewhere.
+        with np.errstate(all="ignore"):
+            return job(index)
+
     results: list[Result] = []
     report(progress, stage, 0, count)
     pool = ThreadPoolExecutor(min(cores(), _MAX_THREADS))
     try:
         with one_blas_thread():
-            for result in (pool.map if threads else map)(job, range(count)):
+            for result in (pool.map if threads else map)(quiet, range(count)):
                 results.append(result)
                 report(progress, stage, len(results), count)
     finally:

@@ -5,6 +5,7 @@ Kalman gain. That changes nothing on those trajectories, but it makes everything
 multipliers the taps of a filter on the Kalman innovations.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -44,7 +45,7 @@ class Program:
 
     def __init__(self, model: Model, base: Kalman | None = None) -> None:
         self.model = model
-        self.base = base = model.kalman() if base is None else base
+        self.base = base = model.kalman if base is None else base
         self.A, self.G = model.A - base.gain @ model.C, model.G - base.gain @ model.H
         self.negligible = _NOTHING * (np.abs(model.rows) @ base.size)
         channel = Channel.join(*(Channel.of(bound) for bound in model.inputs))
@@ -125,13 +126,18 @@ class Program:
         with np.errstate(all="ignore"):
             w, multipliers = maximise(equations, objective, lower, upper, tolerance, self.negligible[row])
             multipliers = np.zeros(watched.shape) if multipliers is None else multipliers
-            w, doubt = self._repaired(w, equations, watched, multipliers)
-        w = w * (1 - _INWARD) / max(1.0, (w / upper).max(), (w / lower).max())
-        floor = float(objective @ w - doubt - 1e-12 * np.abs(objective) @ np.abs(w))
-        if not floor > self.negligible[row]:
-            floor, w = 0.0, np.zeros_like(w)
+            floor, proof = 0.0, np.zeros_like(w)
+            for candidate, x, residual in self._repairs(w, equations, watched):
+                shrink = (1 - _INWARD) / max(1.0, (candidate / upper).max(), (candidate / lower).max())
+                end = self.model.rows[row] @ x[horizon]
+                end += self.model.feed[row] @ channel.value @ equations.split(candidate)[0][horizon]
+                # The multipliers price what is left of the output.
+                doubt = 2 * (np.abs(multipliers) * residual).sum()
+                value = float(min(objective @ candidate, end) - doubt) * shrink * (1 - _INWARD)
+                if value > max(floor, self.negligible[row]):
+                    floor, proof = value, candidate * shrink
         taps = multipliers[horizon::-1, :p] / self.base.innovation
-        inputs = equations.split(w)[0][: horizon + 1] @ channel.value.T
+        inputs = equations.split(proof)[0][: horizon + 1] @ channel.value.T
         return Solution(floor, inputs, taps), float(self.cost(self.chain(row, taps, horizon + 1)[1]).sum())
 
     def _blocks(self, length: int) -> Blocks:
@@ -141,25 +147,25 @@ class Program:
             )
         return self._cached_blocks[length]
 
-    def _repaired(
-        self, w: Array, equations: "_Equations", watched: Array, multipliers: Array
-    ) -> tuple[Array, float]:
-        """w with its output brought to 0, and the most that the rest can be worth. Checked by simulation."""
-        if not w.any():
-            return w, 0.0
-        for attempt in range(6):
+    def _repairs(
+        self, w: Array, equations: "_Equations", watched: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """w and its refinements whose output, by simulation, is near enough to 0; with states and residual."""
+        for attempt in range(6 if w.any() else 0):
             inputs, first = equations.split(w)
             x = self.states(inputs @ self._channel.value.T, equations.start.value @ first)
             residual = np.abs(x @ self._C.T + inputs @ self._H.T) * watched
-            size = np.maximum(np.abs(x).max(axis=0) @ np.abs(self._C.T), 1.0)
+            terms = np.maximum(np.abs(x).max(axis=0), np.abs(equations.start.value) @ np.abs(first))
+            size = np.maximum(terms @ np.abs(self._C.T), 1.0)
             miss = max((residual / size).max(), np.abs(equations.start.equations @ first).max(initial=0.0))
-            if miss <= (1e-3 * _RESIDUAL if attempt < 2 else _RESIDUAL):
-                return w, 2 * float((np.abs(multipliers) * residual).sum())
+            if miss <= _RESIDUAL:
+                yield w, x, residual
+                if attempt >= 2 or miss <= 1e-3 * _RESIDUAL:
+                    return
             if attempt == 2:
                 # The last step's weights were too uneven to solve with.
                 equations.factor(np.maximum(equations.weights, 1e-4 * equations.weights.max()))
             w = w - equations.weights * equations.solve(w)[1]
-        return np.zeros_like(w), 0.0
 
     def states(self, inputs: Array, start: Array) -> Array:
         """The state at each step of `inputs`, on a trajectory whose output is 0."""

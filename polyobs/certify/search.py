@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 
 import numpy as np
 
+from polyobs.certify.kalman import spectral_radius
 from polyobs.certify.program import Program, Solution
 from polyobs.geometry.arrays import Array
 
@@ -46,23 +48,22 @@ class Search:
         program = self.program
         horizon = self._horizon(row) + (memory or 0)
         best = None
-        for attempt in range(6):
+        for attempt in count():
             horizon = min(horizon, program.longest)
-            found = program.solve(row, horizon, self._tolerance(horizon) / 2**attempt, memory=memory)
+            found = program.solve(
+                row, horizon, self._tolerance(horizon) / 2 ** min(attempt, 5), memory=memory
+            )
             proof = found if best is None or found.floor > best.proof.floor else best.proof
             taps = found.taps if memory is None else found.taps[: memory + 1]
             lengths, costs = self._cuts(row, taps, 1, len(taps))
             taps, cost = taps[: lengths[np.argmin(costs)]], float(costs.min())
-            stalled = (
-                best is not None
-                and attempt >= 3
-                and cost * best.proof.floor >= 0.999 * best.cost * proof.floor
-            )
-            best = (
-                Steady(proof, taps, cost)
-                if best is None or cost < best.cost
-                else Steady(proof, best.taps, best.cost)
-            )
+            stalled = False
+            if best is not None:
+                no_better = cost * best.proof.floor >= 0.999 * best.cost * proof.floor
+                growing = proof.floor < cost / 2 and horizon < self._growing_time
+                stalled = attempt >= (3 if no_better else 5) and not growing
+                taps, cost = (taps, cost) if cost < best.cost else (best.taps, best.cost)
+            best = Steady(proof, taps, cost)
             if best.cost <= self.target(row, proof.floor) or horizon == program.longest or stalled:
                 break
             horizon *= 2
@@ -137,13 +138,24 @@ class Search:
         )
         t, h = self.program.chain(row, taps, high)
         kept = np.cumsum(self.program.cost(h))
-        return lengths, kept[lengths - 1] + self._tail(t[lengths - 1], self.settling).sum(axis=0)
+        costs = kept[lengths - 1] + self._tail(t[lengths - 1], self.settling).sum(axis=0)
+        return lengths, np.where(np.isnan(costs), np.inf, costs)
 
     def _horizon(self, row: int) -> int:
         """The lag past which the base gain's response has only its share of the gap left."""
         strides = self._tail(self.program.model.rows[row][None], self.settling)[:, 0]
         left = np.cumsum(strides[::-1])[::-1]
         return int((left > _HORIZON_SHARE * self.gap * left[0]).sum()) * _STRIDE + 8
+
+    @cached_property
+    def _growing_time(self) -> float:
+        """How long an unstable pole or zero can take to grow out of rounding.
+
+        The base gain mirrors those inside the unit circle. No horizon is enough for one on the circle.
+        """
+        if self.program.base.drift is not None:
+            return 0.0
+        return 40 / -np.log(np.clip(spectral_radius(self.program.A), 0.97, 0.998))
 
     @cached_property
     def _stride(self) -> tuple[Array, Array]:
@@ -167,6 +179,7 @@ class Search:
         return np.concatenate(costs)[:strides]
 
     @cached_property
+    @np.errstate(all="ignore")
     def settling(self) -> int:
         """The number of strides after which the base gain's response no longer matters to the gap."""
         program = self.program

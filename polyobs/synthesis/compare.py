@@ -23,7 +23,7 @@ def compare(
     gap: float | None = None,
     progress: ProgressCallback = None,
 ) -> dict[str, Design | str]:
-    """The "kalman", "linear", "polyhedral" and "lifted" designs; text in place of one says why it is absent."""
+    """The "kalman", "linear", "polyhedral" and "lifted" designs, or text that says why one is absent."""
     lifted = design(problem, method="lifted", form=form, functional=functional, gap=gap, progress=progress)
     form, rows = lifted.form, lifted.functional
 

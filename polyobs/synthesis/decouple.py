@@ -147,4 +147,7 @@ def _refusal(problem: Problem, functional: Array | None, unbounded: Array, never
     else:
         how = "functional" if (never == unbounded).all() else 'functional and form="current"'
         remedy = f"bound that disturbance, measure what it drives, or estimate the others alone (with {how})"
-    return f"the unknown input cannot be decoupled from {listed}, so no estimator can bound the error there: {remedy}"
+    return (
+        f"the unknown input cannot be decoupled from {listed}, so no estimator can bound the error there: "
+        f"{remedy}"
+    )

@@ -16,7 +16,7 @@ from polyobs.model.progress import ProgressCallback
 from polyobs.policies.linear import LinearPolicy, Startup
 from polyobs.synthesis.decouple import decouple
 
-# The search for a shorter filter stops within this fraction of the shortest, or at this many flops an iteration.
+# The search for a shorter filter stops this near the shortest, or after this many flops an iteration.
 _LENGTH_RESOLUTION = 0.03
 _SHORTENING_WORK = 3e8
 
@@ -116,7 +116,7 @@ def _shortest_filters(
 
 def _program(model: Model) -> Program:
     """The model's program. Where the base gain needed made-up inputs, the filters must expect them too."""
-    base = model.kalman()
+    base = model.kalman
     if base.drift is None:
         return Program(model, base)
     return Program(model.with_inputs(base.drift[: len(model.A)], base.drift[len(model.A) :]), base)

@@ -69,7 +69,7 @@ class _Descent:
 
     def __init__(self, model: Model) -> None:
         self._model = model = model.conditioned()
-        self._base = model.kalman()
+        self._base = model.kalman
         self._radius = radius = np.concatenate([bound.radius for bound in model.inputs])
         P, H, units = self._base.covariance, model.H * radius, self._base.innovation
         self._whiten = _inverse_root((model.C @ P @ model.C.T + H @ H.T) / units / units[:, None]) / units
@@ -81,7 +81,9 @@ class _Descent:
         self._found: list[tuple[float, _Gains]] = []
 
     def in_first_basis(self, gains: _Gains) -> _Gains:
-        return _Gains(self._model.basis @ gains.gain, gains.direct)
+        # An estimate of nothing needs no direct term; the descent leaves dust there.
+        wanted = self._model.rows.any(axis=1) | self._model.feed.any(axis=1)
+        return _Gains(self._model.basis @ gains.gain, gains.direct * wanted[:, None])
 
     def run(self, start: _Gains) -> None:
         """Descend from `start`, and remember each new best that beats Kalman."""

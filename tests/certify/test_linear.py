@@ -7,7 +7,7 @@ import pytest
 from polyobs import InfeasibleError, InputError, LimitError, Polyhedron, VerificationError, analyze, design
 from polyobs.certify.linear import LinearCertificate
 from polyobs.certify.model import base_gain
-from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.linear import LinearPolicy, Startup
 from tests.oracles import errors_of_run, measured_worst_inputs
 from tests.plants import AWKWARD, make, paper
 
@@ -149,3 +149,21 @@ def test_an_uncentred_gain_has_an_interval_on_one_side():
     d = analyze(make([[0.5]], [[1]], disturbance=Polyhedron.box([1], [2]), initial_error=0), [[0]])
     run = d.estimator().run(np.full(80, 3.0))
     assert (run.lower[-1, 0], run.upper[-1, 0], d.steady_bound[0]) == pytest.approx((2, 4, 4))
+
+
+def test_a_start_up_filter_whose_error_is_negative_verifies():
+    problem = make([[0.5]], [[1]], disturbance=0, noise=0, initial_error=Polyhedron.box([-1001], [-1000]))
+    policy = LinearPolicy(
+        [[0.0]], np.zeros((1, 1, 1)), (Startup(0, 0, 1, [[0.0]]),), offsets=[[-1000.5], [-500], [0]]
+    )
+    d = analyze(problem, policy)
+    d.verify()
+    assert d.bound_at(0) == pytest.approx([0.5])
+
+
+def test_a_functional_may_have_a_row_of_zeros():
+    problem = make(
+        [[1.5]], [[1]], disturbance=Polyhedron.box([-0.02], [0.12]), noise=Polyhedron.box([-0.06], [0.1])
+    )
+    d = design(problem, method="linear", form="current", functional=[[1], [0]])
+    assert d.peak_bound[1] == 0 == d.error_set.support([0, 1])

@@ -149,3 +149,10 @@ def test_an_unstable_plant_stays_inside_until_it_is_huge():
     _, truth, run = errors_of_run(d, [1, 1], np.full((150, 2), 0.1), np.full((150, 1), 0.2))
     assert truth[-1, 0] > 1e25
     assert (run.lower <= truth).all() and (truth <= run.upper).all() and run.consistent.all()
+
+
+def test_the_interval_recovers_from_a_long_gap():
+    d = design(paper())
+    y = np.zeros(3000)
+    y[50:150] = np.nan
+    assert d.estimator(allow_missing=True).run(y).upper[-1] == pytest.approx(d.steady_bound, rel=1e-6)

@@ -170,3 +170,14 @@ def test_companion_forms_reach_the_floor(order, cutoff):
         witness.x[1:], witness.x[:-1] @ A.T + witness.disturbance @ B.T, atol=1e-9 * d.steady_floor[0]
     )
     assert (design(problem, method="linear").steady_bound <= 1.3 * d.steady_floor).all()
+
+
+def test_a_high_gain_plant_reaches_the_floor():
+    d = design(make(np.diag(np.linspace(1.1, 2, 7)), np.ones((1, 7))))
+    assert (d.steady_bound <= 1.01 * d.steady_floor).all()
+    assert all(d.floor_witness(i).x[-1, i] >= d.steady_floor[i] for i in range(7))
+
+
+def test_a_state_that_is_known_exactly_raises_no_warning():
+    problem = make([[0.9, 0.2], [0, 0.8]], [[1, 0]], noise=0, initial_error=[0, 1])
+    assert design(problem, form="current").steady_bound[0] < 1e-9
