@@ -1,5 +1,6 @@
 """A policy together with what is proved of it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -106,10 +107,22 @@ class Design:
             return self.problem.states
         return tuple(f"w{i + 1}" for i in range(len(self.functional)))
 
-    def bound_at(self, k: int) -> Array:
-        """A bound on |error| at step k. It starts at the initial error and tends to `steady_bound`."""
+    @property
+    def rate(self) -> float | None:
+        """The proved rate at which a polyhedral design's set contracts; None for the other methods."""
+        return self._certificate.rate
+
+    def bound_at(self, k: int | Iterable[int]) -> Array:
+        """A bound on |error| at step k, or a row for each of several steps.
+
+        It starts at the initial error and tends to `steady_bound`.
+        """
         guarantee = self._guarantee
-        row = min(as_count(k, "the step k"), len(guarantee.lower) - 1)
+
+        def table_row(step: Any) -> int:
+            return min(as_count(step, "the step k"), len(guarantee.lower) - 1)
+
+        row = [table_row(step) for step in k] if isinstance(k, Iterable) and np.iterable(k) else table_row(k)
         return np.maximum(-guarantee.lower[row], guarantee.upper[row]) + 0.0
 
     def support(self, c: ArrayLike) -> float | Array:

@@ -150,7 +150,7 @@ class Program:
     def _repairs(
         self, w: Array, equations: "_Equations", watched: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """w and its refinements whose output, by simulation, is near enough to 0; with states and residual."""
+        """w and its refinements whose output, by simulation, is near enough to 0; with x and that output."""
         for attempt in range(6 if w.any() else 0):
             inputs, first = equations.split(w)
             x = self.states(inputs @ self._channel.value.T, equations.start.value @ first)

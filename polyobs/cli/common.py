@@ -56,12 +56,12 @@ def check_outputs(inputs: Iterable[FilePath], *outputs: FilePath | None, plot: s
         figure_format(plot)
 
 
-def draw(path: str | None, function: str, *values: Any) -> None:
+def draw(path: str | None, function: str, *values: Any, **options: Any) -> None:
     """Save the figure that a function of `polyobs.plot` makes, if one was asked for."""
     if path is not None:
         from polyobs import plot
 
-        plot.save_figure(getattr(plot, function)(*values), path)
+        plot.save_figure(getattr(plot, function)(*values, **options), path)
 
 
 def publish(result: Mapping[str, Any], arguments: Namespace, *, to_file: bool = True) -> bool:

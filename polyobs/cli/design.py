@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> bool:
             save_design(d, arguments.output)
         result = common.description(d) | common.floors_of(d, progress)
     result |= {f"{k}_gap": common.gaps(d, result[f"{k}_bound"], result[f"{k}_floor"]) for k in KINDS}
-    result["rate"] = d._certificate.rate
+    result["rate"] = d.rate
     result["taps"] = d.policy._lags - 1 if isinstance(d.policy, LinearPolicy) else None
     common.draw(arguments.plot, "plot_design", d)
     if common.publish(result, arguments, to_file=False):
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> bool:
 
 
 def _print(d: Design, result: dict[str, Any]) -> None:
-    say(common.title(d) + (f", {result['taps']} taps" if result["taps"] else ""))
+    say(common.title(d) + (f", filter length {result['taps']}" if result["taps"] else ""))
     columns = [
         map(shown, result[f"{kind}_{part}"])
         for kind in KINDS
@@ -57,3 +57,7 @@ def _print(d: Design, result: dict[str, Any]) -> None:
     if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
         name = d.names[int(overshoot.argmax())]
         say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")
+    if d.method != "lifted" and np.nan_to_num(result["steady_gap"]).max() > d.gap:
+        say("--method lifted comes within 1 % of the steady floor.")
+    if not (d.problem.E * d.problem._bounds[0].size).any() and not d.problem._unknown_input.size:
+        say("There is no disturbance: these bounds take the model to be exact.")

@@ -10,6 +10,7 @@ from polyobs.cli.terminal import note, progress_display, say
 from polyobs.io.design_file import load_design
 from polyobs.io.log_envelope import Envelope
 from polyobs.io.logs import LogRow, LogSummary, estimate_log
+from polyobs.policies.estimator import Estimate
 
 
 def run(arguments: Namespace) -> bool:
@@ -34,11 +35,16 @@ def run(arguments: Namespace) -> bool:
             **common.given(arguments, "time", "decimal", "blank_rows"),
         )
     if arguments.plot is not None:
-        common.draw(arguments.plot, "plot_estimates", d.names, *envelope.points())
+        time, x, lower, upper, consistent = envelope.points()
+        thinned = Estimate(x, lower, upper, consistent)
+        common.draw(arguments.plot, "plot_estimates", thinned, names=d.names, time=time)
     result = {"names": d.names, "consistent": not summary.inconsistent} | asdict(summary)
     if common.publish(result, arguments, to_file=False):
         sys.stdout.flush()
         _print(summary, note if printed else say)
+        for what, path in (("estimates", arguments.output), ("plot", arguments.plot)):
+            if path is not None:
+                (note if printed else say)(f"Saved the {what} as {path}.")
     return not summary.inconsistent
 
 

@@ -2,6 +2,8 @@
 
 from argparse import Namespace
 
+import numpy as np
+
 from polyobs.cli import common
 from polyobs.cli.common import down, up
 from polyobs.cli.terminal import progress_display, say, say_table
@@ -30,10 +32,12 @@ def run(arguments: Namespace) -> bool:
     ):
         say(common.title(d))
         say(f"{outcome.runs} runs of {outcome.steps} steps, {outcome.sampling} sampling, seed {outcome.seed}")
+        late = np.maximum(-outcome.lowest, outcome.highest)[outcome.steps // 2 :].max(axis=0)
         columns = {
             "worst error seen": map(down, outcome.worst),
             "peak bound": map(up, d.peak_bound),
             "peak floor": map(down, floors["peak_floor"]),
+            "in second half": map(down, late),
             "steady bound": map(up, d.steady_bound),
             "steady floor": map(down, floors["steady_floor"]),
         }

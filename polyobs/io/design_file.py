@@ -16,9 +16,10 @@ from polyobs.io.documents import known_keys, parse_json, require_keys, require_m
 from polyobs.io.matrices import numbers
 from polyobs.io.problem_file import problem_path
 from polyobs.io.problem_table import options_of, problem_of, table_of
-from polyobs.io.text import encoding_of, folded, quoted, read_bytes, reading, repaired
+from polyobs.io.text import encoding_of, folded, read_bytes, reading, repaired
 from polyobs.model.options import suggestion
 from polyobs.model.problem import Problem
+from polyobs.model.typed import quoted
 from polyobs.policies.linear import LinearPolicy, Recursion, Startup
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy

@@ -8,8 +8,9 @@ from itertools import accumulate, islice
 from typing import Any
 
 from polyobs.errors import InputError, LimitError
-from polyobs.io.text import folded, quoted
+from polyobs.io.text import folded
 from polyobs.model.options import suggestion
+from polyobs.model.typed import quoted
 
 MAX_NESTING = 16
 MAX_VALUES = 5_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
-from polyobs.io.text import quoted
+from polyobs.model.typed import quoted
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing", "-", "--", "?"]

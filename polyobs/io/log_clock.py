@@ -12,7 +12,8 @@ import numpy as np
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
 from polyobs.io.log_cells import MISSING, Numbers
-from polyobs.io.text import quoted
+from polyobs.io.log_header import names_a_time
+from polyobs.model.typed import quoted
 
 # A row may come this many steps early or late: half way to where a lost or repeated row would put it.
 _JITTER = 0.5
@@ -76,7 +77,9 @@ class Clock:
         if not step:
             self._warn("repeats its times, so it cannot show a lost row")
         # The column may be in any unit of time, or count the samples.
-        elif self._dt and step > 0 and step != 1 and min(abs(step / self._dt / _PER_SECOND - 1)) > _DRIFT:
+        elif step == 1 and not names_a_time(self._name):
+            return
+        elif self._dt and step > 0 and min(abs(step / self._dt / _PER_SECOND - 1)) > _DRIFT:
             self._warn(f"advances by {step:g} a row, but the problem's dt is {self._dt:g}")
 
     def _warn(self, fault: str) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 from polyobs.errors import InputError
 from polyobs.io.log_cells import looks_numeric
-from polyobs.io.text import CODE_PAGES, WESTERN, folded, has_stray_bytes, quoted, repaired
+from polyobs.io.text import CODE_PAGES, WESTERN, folded, has_stray_bytes, repaired
+from polyobs.model.typed import quoted
 
 _DELIMITERS = (";", ",", "\t", "|", " ")
 _UNIT = re.compile(r"\s?[\[(][^][()]*+[\])]\s*+$")
@@ -183,3 +184,8 @@ def _listing(cells: Sequence[str]) -> str:
 
 def _joined(names: Sequence[str]) -> str:
     return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
+
+
+def names_a_time(heading: str) -> bool:
+    """Whether a column so headed holds times, and not the numbers of the samples."""
+    return bool(_TIME.fullmatch(_bare(heading))) or _bare(heading) in ("t", "seconds")

@@ -18,7 +18,8 @@ from polyobs.geometry.arrays import Array
 from polyobs.io.log_cells import MISSING, Numbers, looks_numeric, plain
 from polyobs.io.log_clock import Clock, is_clock
 from polyobs.io.log_header import Header, find_header, split_rows
-from polyobs.io.text import encoding_of, folded, quoted, reading, repaired
+from polyobs.io.text import encoding_of, folded, reading, repaired
+from polyobs.model.typed import quoted
 
 MAX_ROW_CHARACTERS = 2**20
 MAX_HEADER_LINE = 200

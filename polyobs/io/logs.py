@@ -16,9 +16,9 @@ from polyobs.errors import InputError, PolyobsError
 from polyobs.io.atomic import FilePath, as_path, atomic_write, require_distinct
 from polyobs.io.log_reader import Block, read_log
 from polyobs.io.log_writer import header_line, row_lines
-from polyobs.io.text import quoted
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
+from polyobs.model.typed import quoted
 from polyobs.policies.estimator import Estimate, Estimator
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}

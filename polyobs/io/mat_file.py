@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from polyobs.errors import InputError, LimitError
 from polyobs.io.documents import MAX_CONTAINERS, MAX_NESTING, MAX_VALUES, distinct
-from polyobs.io.text import quoted
+from polyobs.model.typed import quoted
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TEXT_TYPES = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}

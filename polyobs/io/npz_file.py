@@ -10,7 +10,7 @@ import numpy as np
 
 from polyobs.errors import InputError, LimitError, PolyobsError
 from polyobs.io.documents import MAX_VALUES
-from polyobs.io.text import quoted
+from polyobs.model.typed import quoted
 
 _MAX_MEMBERS = 1000
 

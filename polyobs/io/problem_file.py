@@ -13,9 +13,10 @@ from polyobs.io.documents import parse_json, parse_toml
 from polyobs.io.mat_file import parse_mat
 from polyobs.io.npz_file import parse_npz
 from polyobs.io.problem_table import problem_of
-from polyobs.io.text import encoding_of, folded, has_stray_bytes, quoted, read_bytes, reading, repaired
+from polyobs.io.text import encoding_of, folded, has_stray_bytes, read_bytes, reading, repaired
 from polyobs.model.options import suggestion
 from polyobs.model.problem import Problem
+from polyobs.model.typed import quoted
 
 MAX_PROBLEM_BYTES = 32 * 2**20
 

@@ -9,11 +9,12 @@ from polyobs.geometry.arrays import Array, as_matrix
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.io.documents import known_keys, require_keys
 from polyobs.io.matrices import numbers, vector
-from polyobs.io.text import folded, quoted
+from polyobs.io.text import folded
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import DEFAULTS
 from polyobs.model.problem import Problem
 from polyobs.model.systems import PROBLEM_KEYS, sampled
+from polyobs.model.typed import quoted
 
 _KEYS = (*PROBLEM_KEYS, "continuous")
 _BOUNDS = ("disturbance", "noise", "initial_error")

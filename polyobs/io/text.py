@@ -101,9 +101,3 @@ def folded(name: str) -> str:
 def printable(text: str) -> str:
     """The text with its control codes spelt out, so that a terminal does not obey them."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
-
-
-def quoted(text: object) -> str:
-    """The start of a user's text, in quotes, for a message."""
-    text = str(text)
-    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -8,18 +8,22 @@ import numpy as np
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array, as_array
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.typed import parsed
 
 
 def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: bool = False) -> Polyhedron:
     """A half-width, a vector of half-widths or a Polyhedron, as a checked Polyhedron of `size` entries."""
     if not isinstance(value, Polyhedron):
-        widths = as_array(value, name, allow_inf=True)
+        widths = as_array(parsed(value, name), name, allow_inf=True)
         if widths.ndim and widths.size != max(widths.shape):
             raise InputError(f"{name} is a matrix: give one half-width per entry, or a Polyhedron")
         if widths.ndim and widths.size not in (1, size):
             raise InputError(f"{name} has {widths.size} half-widths but {sized_by}: give {size}, or just one")
         if (widths < 0).any():
-            raise InputError(f"{name} has the negative half-width {widths.min():g}: give 0 or more")
+            raise InputError(
+                f"{name} has the negative half-width {widths.min():g}: give 0 or more; a range is "
+                f"Polyhedron.box(lower, upper), or in a file a table with lower and upper"
+            )
         widths = np.broadcast_to(widths.ravel(), size)
         value = Polyhedron.box(-widths, widths)
     if value.dim != size:

@@ -6,6 +6,7 @@ import numpy as np
 
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_matrix, frozen
+from polyobs.model.typed import parsed
 
 MAX_STATES = 500
 MAX_CHANNELS = 1000
@@ -13,7 +14,7 @@ MAX_CHANNELS = 1000
 
 def state_matrix(value: Any) -> Array:
     """A, checked."""
-    A = as_matrix(value, "A")
+    A = as_matrix(parsed(value, "A"), "A")
     if A.shape[0] != A.shape[1] or not A.size:
         raise InputError(f"A is {A.shape[0]}×{A.shape[1]}: give a square matrix, one row per state")
     if len(A) > MAX_STATES:
@@ -23,7 +24,7 @@ def state_matrix(value: Any) -> Array:
 
 def rows_on_state(value: Any, name: str, n: int) -> Array:
     """A matrix such as C, with a column per state. It may have no rows."""
-    matrix = as_matrix(value, name)
+    matrix = as_matrix(parsed(value, name), name)
     if not matrix.size:
         return np.zeros((0, n))
     if matrix.shape[1] != n:
@@ -33,7 +34,7 @@ def rows_on_state(value: Any, name: str, n: int) -> Array:
 
 def columns_on_state(value: Any, name: str, n: int) -> Array:
     """A matrix such as B, with a row per state. It may have no columns."""
-    matrix = as_matrix(value, name, vector="row" if n == 1 else "column")
+    matrix = as_matrix(parsed(value, name), name, vector="row" if n == 1 else "column")
     if not matrix.size:
         return np.zeros((n, 0))
     if len(matrix) != n:
@@ -53,7 +54,7 @@ def plant_matrices(A: Any, C: Any, E: Any, B: Any, D: Any) -> dict[str, Any]:
     if not E.shape[1]:
         raise InputError("E has no columns: leave out E and disturbance if there is no disturbance")
     if D is not None:
-        D = as_matrix(D, "D", vector="row" if p == 1 else "column")
+        D = as_matrix(parsed(D, "D"), "D", vector="row" if p == 1 else "column")
         if not D.any() and D.size <= 1:
             D = None
     B = np.zeros((n, 0 if D is None else D.shape[1])) if B is None else columns_on_state(B, "B", n)

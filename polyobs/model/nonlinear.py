@@ -111,17 +111,27 @@ class NonlinearSystem:
 
 
 def _count_states(f: Any, h: Any, inputs: int, domain: Any, input_domain: Any) -> int:
-    """As many as `domain` has, if that is several; else the least number that f and h accept."""
+    """As many as `domain` has, if that is several; else the one number that f and h accept."""
     if (count := range_size(domain, "domain")) > 1:
         return count
     rng = np.random.default_rng(0)
-    for n in range(1, MAX_NONLINEAR_STATES + 1):
+
+    def accepts(n: int) -> bool:
         system = NonlinearSystem.of(f, h, None, n, inputs, domain, input_domain)
-        for _ in range(_DRAWS // 10):
-            x, u = sample_range(system.domain, rng), sample_range(system.input_domain, rng)
-            if system.measure(x) is not None and system.apply(system.f, x, u) is not None:
-                return n
-    raise InputError("the number of states could not be read from f and h: give states, and inputs if any")
+        draws = (
+            (sample_range(system.domain, rng), sample_range(system.input_domain, rng))
+            for _ in range(_DRAWS // 10)
+        )
+        return any(
+            system.measure(x) is not None and system.apply(system.f, x, u) is not None for x, u in draws
+        )
+
+    least = next(filter(accepts, range(1, MAX_NONLINEAR_STATES + 1)), None)
+    if least is None or (least < MAX_NONLINEAR_STATES and accepts(least + 1)):
+        raise InputError(
+            "the number of states could not be read from f and h: give states, and inputs if any"
+        )
+    return least
 
 
 def _count_inputs(f: Any, input_domain: Any) -> int:

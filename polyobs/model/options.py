@@ -6,6 +6,7 @@ from typing import Any
 
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_count, as_matrix, as_number
+from polyobs.model.typed import parsed
 
 MAX_TAPS = 200_000
 MIN_GAP = 1e-5
@@ -34,6 +35,8 @@ _CHOICES = {"method": tuple(METHODS), "objective": ("steady", "peak"), "form": (
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The end of an error message about an unknown word: the near one, or else the choices."""
     known = list(known)
+    if word in ("lambda", "λ", "rate") and "contraction" in known:
+        return "did you mean 'contraction'?"
     near = difflib.get_close_matches(str(word)[:100].lower(), [name.lower() for name in known], n=1)
     if near:
         return f"did you mean {next(name for name in known if name.lower() == near[0])!r}?"
@@ -42,7 +45,7 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 def as_functional(value: Any, states: int) -> Array:
     """The rows L of a functional L x."""
-    rows = as_matrix(value, "functional")
+    rows = as_matrix(parsed(value, "functional"), "functional")
     if rows.shape[1] != states or not len(rows):
         raise InputError(
             f"functional is {rows.shape[0]}×{rows.shape[1]} but the plant has {states} states: "

@@ -24,7 +24,7 @@ class Problem:
     Parameters
     ----------
     A, C, E, B, D : array_like
-        E defaults to the identity, B to no known input, and D to zero.
+        E defaults to the identity, B to no known input, and D to zero. Text such as "[1 0.1; 0 1]" will do.
     disturbance, noise, initial_error : float, array_like or Polyhedron
         A half-width, a vector of half-widths or any polytope. A disturbance of ``inf`` is an unknown
         input. With neither E nor `disturbance`, there is no disturbance.
@@ -47,7 +47,7 @@ class Problem:
     Examples
     --------
     >>> Problem([[1, 1], [0, 1]], [[1, 0]], disturbance=0.1, noise=0.05, initial_error=1)
-    Problem(2 states, 0 inputs, 1 outputs, 2 disturbances)
+    <Problem, states: 2, inputs: 0, outputs: 1>
     """
 
     A: Array
@@ -122,11 +122,9 @@ class Problem:
         return cls(**system_arguments(system, arguments))
 
     def __repr__(self) -> str:
-        name = "" if self.name is None else f"{self.name!r}, "
-        return (
-            f"Problem({name}{len(self.states)} states, {len(self.inputs)} inputs, "
-            f"{len(self.outputs)} outputs, {self.E.shape[1]} disturbances)"
-        )
+        name = "" if self.name is None else f" {self.name!r}"
+        sizes = f"states: {len(self.states)}, inputs: {len(self.inputs)}, outputs: {len(self.outputs)}"
+        return f"<Problem{name}, {sizes}>"
 
     @cached_property
     def _bounds(self) -> tuple[Bound, Bound, Bound]:

@@ -85,6 +85,9 @@ def _require_finite(dt: float, *matrices: Array) -> None:
 def _from_scipy(system: Any) -> tuple[dict[str, Any], Any]:
     from scipy import signal
 
+    if isinstance(system, tuple) and len(system) in (4, 5):
+        # (A, B, C, D) is scipy's continuous model, and (A, B, C, D, dt) its discrete one.
+        return dict(zip("ABCD", system, strict=False)), 0 if len(system) == 4 else system[4]
     if not isinstance(system, signal.lti | signal.dlti):
         raise _not_a_model(system)
     model = system.to_ss()

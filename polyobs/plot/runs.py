@@ -10,6 +10,7 @@ from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, PALE, RED, SKY
+from polyobs.policies.estimator import Estimate
 from polyobs.simulation.monte_carlo import MonteCarloResult
 
 if TYPE_CHECKING:
@@ -68,15 +69,15 @@ def _scale_errors(ax: Any, bound: Array) -> None:
 
 
 def plot_estimates(
-    names: Sequence[str],
-    time: ArrayLike,
-    x: ArrayLike,
-    lower: ArrayLike,
-    upper: ArrayLike,
-    consistent: ArrayLike,
+    run: Estimate, *, names: Sequence[str] | None = None, time: ArrayLike | None = None
 ) -> "Figure":
-    """Estimates (samples × estimates) inside their intervals, with inconsistent samples marked."""
-    times, (estimates, low, high), explained = _checked_run(names, time, (x, lower, upper), consistent)
+    """A run's estimates inside their intervals, with inconsistent samples marked."""
+    if not isinstance(run, Estimate) or np.ndim(run.x) != 2:
+        raise InputError("there is no run to draw: give what an estimator's run returns")
+    samples, count = np.shape(run.x)
+    names = [f"x{i + 1}" for i in range(count)] if names is None else names
+    time, tables = np.arange(samples) if time is None else time, (run.x, run.lower, run.upper)
+    times, (estimates, low, high), explained = _checked_run(names, time, tables, run.consistent)
     verdict = "" if explained.all() else f", first inconsistent at {times[np.argmin(explained)]:.12g}"
     figure = _figure(len(names), f"Estimates with guaranteed intervals{verdict}")
     at, _, flagged = style.thinned(times, np.zeros(len(times)), 1.0 - explained)

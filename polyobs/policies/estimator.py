@@ -1,5 +1,6 @@
 """A running estimator: the loop, with the guaranteed interval and the consistency flag."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,12 @@ class Estimate:
     consistent: NDArray[np.bool_]
 
 
+def one_step(run: Callable[[Array, Array | None], Estimate], y: ArrayLike, u: ArrayLike | None) -> Estimate:
+    """The one row that `run` gives for one sample."""
+    row = run(one_row(y, "y"), None if u is None else one_row(u, "u"))
+    return Estimate(row.x[0], row.lower[0], row.upper[0], row.consistent[0])
+
+
 class Estimator:
     """An estimator at work. Made by `Design.estimator`; each call carries on from the last."""
 
@@ -55,8 +62,7 @@ class Estimator:
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take the sample y(k), u(k) and return the estimate of x(k): one row of `run`."""
-        row = self.run(one_row(y, "y"), None if u is None else one_row(u, "u"))
-        return Estimate(row.x[0], row.lower[0], row.upper[0], row.consistent[0])
+        return one_step(self.run, y, u)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take the samples y (T × outputs) and u (T × inputs); return a row for each.

@@ -27,6 +27,8 @@ def one_row(value: Any, name: str) -> Array:
 def as_signal(value: Any, name: str, width: int, what: str, first: int, *, allow_missing: bool) -> Array:
     """Samples as rows of `width` entries, one for each of `what`; errors count them from `first`."""
     signal = _floats(value, name)
+    if not width and signal.size:
+        raise InputError(f"{name} is given but the plant has no {what}: leave it out")
     if signal.ndim == 1 and (width == 1 or not signal.size):
         signal = signal.reshape(len(signal), width)
     if signal.ndim != 2 or signal.shape[1] != width:

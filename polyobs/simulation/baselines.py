@@ -10,7 +10,7 @@ from polyobs.geometry.arrays import EPS, Array, as_array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, require_problem
-from polyobs.policies.estimator import Estimate
+from polyobs.policies.estimator import Estimate, one_step
 from polyobs.policies.signals import as_signal
 
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
@@ -46,6 +46,10 @@ class _SetObserver(ABC):
         self._step = 0
         # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
         self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
+
+    def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
+        """Take one sample and return one row of `run`."""
+        return one_step(self.run, y, u)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take the samples y (T × outputs) and u (T × inputs); return a row for each, as a design does.

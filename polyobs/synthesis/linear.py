@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.kalman import spectral_radius
+from polyobs.certify.kalman import kalman, spectral_radius
 from polyobs.certify.model import Model
 from polyobs.certify.parallel import one_blas_thread
 from polyobs.geometry.arrays import Array
@@ -14,15 +14,17 @@ from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 from polyobs.policies.linear import LinearPolicy
 from polyobs.synthesis.decouple import decouple
+from polyobs.synthesis.descent import descend
 from polyobs.synthesis.worst_case_gradient import WorstCase
 
 # The LMI has 2 n + m rows; past this many it takes longer than the whole descent.
 _MAX_LMI_SIZE = 36
 # The descent's budget for each start: evaluations, and flops.
-_EVALUATIONS = 600
-_WORK = 1e11
+_EVALUATIONS = 800
+_WORK = 3e11
 # The descent is pushed to beat Kalman by this fraction on every estimate, so that it ends on the right side.
-_MARGIN = 2e-3
+_MARGIN = 1e-3
+_PENALTY = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ def design_linear(
     with one_blas_thread():
         descent = _Descent(model)
         report(progress, "gains", 0)
-        starts = [descent.kalman, *descent.lmi_starts()]
+        starts = [descent.tuned_kalman(), *descent.lmi_starts()]
         for done, start in enumerate(starts):
             descent.run(start)
             report(progress, "gains", done + 1, len(starts))
@@ -77,53 +79,79 @@ class _Descent:
         self.kalman = _Gains(self._base.gain, cross @ self._whiten.T @ self._whiten * model.current)
         self._negligible = 1e-9 * np.abs(model.rows) @ self._base.size + np.finfo(float).tiny
         self._exact = WorstCase(model, self._negligible, tail=1e-11)
-        self._quick = WorstCase(model, self._negligible, tail=1e-4)
+        self._quick = WorstCase(model, self._negligible, tail=3e-4)
         self._found: list[tuple[float, _Gains]] = []
 
     def in_first_basis(self, gains: _Gains) -> _Gains:
         # An estimate of nothing needs no direct term; the descent leaves dust there.
-        wanted = self._model.rows.any(axis=1) | self._model.feed.any(axis=1)
-        return _Gains(self._model.basis @ gains.gain, gains.direct * wanted[:, None])
+        wanted = np.hstack([self._model.rows, self._model.feed]).any(axis=1, keepdims=True)
+        return _Gains(self._model.basis @ gains.gain, gains.direct * wanted)
 
     def run(self, start: _Gains) -> None:
         """Descend from `start`, and remember each new best that beats Kalman."""
-        from scipy.optimize import minimize
-
         reference = self._quick.evaluate(self.kalman.gain, self.kalman.direct)
         if reference is None:
             return
         self._quick.longest = 4 * reference.steps
         scale = reference.errors + self._negligible
-        left = int(min(_EVALUATIONS, max(20, _WORK / reference.work)))
-        for weight in (3.0, 30.0, 300.0):
-            shape = self._preconditioner(start, scale)
-
-            def gains(theta: Array, origin: _Gains = start, shape: Array = shape) -> _Gains:
-                move = theta.reshape(-1, len(self._whiten)) @ self._whiten
-                direct = scale[:, None] * move[len(shape) :] * self._model.current
-                return _Gains(origin.gain + shape @ move[: len(shape)], origin.direct + 0.1 * direct)
-
-            def objective(theta: Array, shape: Array = shape, weight: float = weight) -> tuple[float, Array]:
-                trial = gains(theta)
-                found = self._quick.evaluate(trial.gain, trial.direct)
-                if found is None:
-                    return 1e3 + float(theta @ theta), 2 * theta
-                errors = found.errors + self._negligible
-                ratio = np.log(errors / scale)
-                if ratio.max() <= 1e-4 and all(ratio.mean() < value for value, _ in self._found[-1:]):
-                    self._found.append((ratio.mean(), trial))
-                over = np.maximum(ratio + _MARGIN, 0.0)
-                on_gain, on_direct = found.gradient((1 + 2 * weight * over) / errors / len(errors))
-                on_direct = 0.1 * scale[:, None] * on_direct * self._model.current
-                gradient = np.vstack([shape.T @ on_gain, on_direct]) @ self._whiten.T
-                return (ratio + weight * over**2).mean(), gradient.ravel()
-
-            origin = np.zeros(start.gain.size + start.direct.size)
-            options = {"maxfun": left // 3, "maxiter": left // 3, "maxcor": 30, "ftol": 1e-7, "gtol": 1e-7}
-            with np.errstate(all="ignore"):
-                start = gains(minimize(objective, origin, jac=True, method="L-BFGS-B", options=options).x)
-            if self._quick.evaluate(start.gain, start.direct) is None:
+        budget = int(min(_EVALUATIONS, max(20, _WORK / reference.work)))
+        # The method of multipliers: an estimate that still loses to Kalman is pushed harder next time.
+        shift, rounds = np.full(len(scale), _MARGIN), int(np.clip(budget // 30, 3, 6))
+        growth = 30 ** (1 / (rounds - 1))
+        for penalty in _PENALTY / 10 * growth ** np.arange(rounds):
+            start = self._descend(start, scale, shift, penalty, budget // rounds)
+            reached = self._quick.evaluate(start.gain, start.direct)
+            if reached is None:
                 return
+            ratio = np.log((reached.errors + self._negligible) / scale)
+            shift = np.maximum(shift + ratio, 0.0) / growth + _MARGIN
+
+    def tuned_kalman(self) -> _Gains:
+        """The best Kalman gain over a range of trust in the sensors. The descent starts nearer from it."""
+        model, best = self._model, self.kalman
+        reference = self._quick.evaluate(best.gain, best.direct)
+        if reference is None:
+            return best
+        scale, least = reference.errors + self._negligible, 0.0
+        initial = np.abs(model.start) @ model.initial.radius
+        for factor in (0.1, 0.3, 3.0, 10.0):
+            radius = self._radius * np.where(model.H.any(axis=0), factor, 1.0)
+            trial = _Gains(
+                kalman(model.A, model.G * radius, model.C, model.H * radius, initial).gain, best.direct
+            )
+            found = self._quick.evaluate(trial.gain, trial.direct)
+            if found is not None:
+                ratio = np.log((found.errors + self._negligible) / scale)
+                value = (ratio + _PENALTY * np.maximum(ratio, 0.0) ** 2).mean()
+                best, least = (trial, value) if value < least else (best, least)
+        return best
+
+    def _descend(self, start: _Gains, scale: Array, shift: Array, penalty: float, evaluations: int) -> _Gains:
+        """Where one descent ends, with a penalty on each log(error / scale) that passes −shift."""
+        shape, direct_scale = self._preconditioner(start, scale), 0.1 * scale[:, None] * self._model.current
+
+        def gains(theta: Array) -> _Gains:
+            on_gain, on_direct = np.split(theta.reshape(-1, len(self._whiten)) @ self._whiten, [len(shape)])
+            return _Gains(start.gain + shape @ on_gain, start.direct + direct_scale * on_direct)
+
+        def objective(theta: Array) -> tuple[float, Array]:
+            trial = gains(theta)
+            found = self._quick.evaluate(trial.gain, trial.direct)
+            if found is None:
+                return np.inf, theta
+            errors = found.errors + self._negligible
+            ratio = np.log(errors / scale)
+            if ratio.max() <= 1e-4 and all(ratio.mean() < value for value, _ in self._found[-1:]):
+                self._found.append((ratio.mean(), trial))
+            over = np.maximum(ratio + shift, 0.0)
+            on_gain, on_direct = found.gradient((1 + 2 * penalty * over) / errors / len(errors))
+            gradient = np.vstack([shape.T @ on_gain, direct_scale * on_direct]) @ self._whiten.T
+            return (ratio + penalty * over**2).mean(), gradient.ravel()
+
+        # Zeros and symmetries of the plant put the start on a kink, where the gradient leads nowhere.
+        nudge = np.sin(np.arange(1.0, start.gain.size + start.direct.size + 1))
+        with np.errstate(all="ignore"):
+            return gains(descend(objective, 0.02 * nudge / np.linalg.norm(nudge), evaluations))
 
     def best(self) -> _Gains:
         """The best gains found that the full sums confirm to be no worse than Kalman's."""
@@ -199,4 +227,4 @@ class _Descent:
 def _inverse_root(covariance: Array) -> Array:
     """W with W covariance Wᵀ ≈ I, for a covariance of size about 1 that may be singular."""
     values, vectors = scipy.linalg.eigh(covariance)
-    return (vectors / np.sqrt(np.maximum(values, 1e-9))).T
+    return vectors / np.sqrt(np.maximum(values, 1e-9)) @ vectors.T

@@ -101,21 +101,32 @@ def design(
 
 
 def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
-    """Every option's value. The problem's own options for another method than the one asked for lapse."""
+    """Every option's value: the call's, else the problem's own, else the default.
+
+    The problem's own method gives way to the default one where the call needs that, and its options for
+    another method than the one that runs lapse.
+    """
     given, stored = checked_options(given, len(problem.A)), dict(problem.design)
-    method = given.get("method", stored.get("method", DEFAULTS["method"]))
-    if method != stored.get("method", DEFAULTS["method"]):
+    own = stored.get("method", DEFAULTS["method"])
+    method = given.get("method", own)
+    if "method" not in given and _unhonoured(own, given) and not _unhonoured(DEFAULTS["method"], given):
+        method = DEFAULTS["method"]
+    if method != own:
         stored = {key: value for key, value in stored.items() if key in METHODS[method]}
     options = DEFAULTS | stored | given | {"method": method}
-    for key, value in options.items():
-        if key != "method" and key not in METHODS[method] and value != DEFAULTS[key]:
-            able = " or ".join(f'"{name}"' for name, keys in METHODS.items() if key in keys)
-            origin = "" if "method" in given or "method" not in stored else " (the problem's own choice)"
-            raise InputError(
-                f"the {method} method{origin} cannot honour {key} = {value!r}: leave it out, or use the "
-                f"method {able}"
-            )
+    if key := _unhonoured(method, options):
+        able = " or ".join(f'"{name}"' for name, keys in METHODS.items() if key in keys)
+        raise InputError(
+            f"the {method} method cannot honour {key} = {options[key]!r}: leave it out, "
+            f"or use the method {able}"
+        )
     return options
+
+
+def _unhonoured(method: str, options: dict[str, Any]) -> str | None:
+    """The first option that is set to something that the method cannot honour."""
+    others = (key for key in options if key != "method" and key not in METHODS[method])
+    return next((key for key in others if options[key] != DEFAULTS[key]), None)
 
 
 def _policy(problem: Problem, floors: Floors, options: dict[str, Any], progress: ProgressCallback) -> Policy:

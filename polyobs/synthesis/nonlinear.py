@@ -44,7 +44,7 @@ def deadbeat_observer(
         ``f(x)`` or ``f(x, u)``, and ``h(x)``, on arrays. They may fail, or give NaN, where they are not
         defined. Write ``np.cbrt(x)`` for a cube root: ``x ** (1 / 3)`` has no real value below 0.
     states : int, optional
-        The number of states; by default the least that f and h accept.
+        The number of states; needed if f and h accept more than one number of them.
     inputs : int, optional
         The number of known inputs; by default one if f takes u, else none.
     inverse : callable, optional
@@ -65,6 +65,8 @@ def deadbeat_observer(
     >>> observer.run([0.0, 1.0, -0.4]).x[-1].round(9)
     array([-0.4,  0.3])
     """
+    if callable(states):
+        raise InputError("the third argument is the number of states: pass the inverse of f as inverse=")
     system = NonlinearSystem.of(f, h, inverse, states, inputs, domain, input_domain)
     rng = np.random.default_rng(0)
     trials = system.trials(4 * _TRIALS, 1, rng)

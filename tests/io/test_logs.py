@@ -167,6 +167,13 @@ def test_times_may_jitter_pass_midnight_or_go_unchecked(read):
 def test_another_sample_time_is_reported(read):
     with pytest.warns(UserWarning, match=r"advances by 0\.5 a row, but the problem's dt is 0\.1"):
         read(CLEAN, dt=0.1)
+    with pytest.warns(UserWarning, match="advances by 1 a row"):
+        read("time [s],y\n0.00,1\n1.00,1\n2.00,1\n", ["y"], dt=0.1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_count_of_samples_is_not_a_time(read):
+    assert read("k,y\n0,1\n1,1\n2,1\n", ["y"], dt=0.1)[1] == ["0", "1", "2"]
 
 
 @pytest.mark.parametrize("text", ["y" * 2**21, "y\n" + "1," * 2**20, "y,z\n" + '"\n",' * 2**19], ids=range(3))

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, load_problem
-from polyobs.io.matrices import parse_matrix
 from polyobs.io.problem_file import MAX_PROBLEM_BYTES, example_names
+from polyobs.model.typed import parse_matrix
 
 PLANT = """\
 states = ["höhe", "speed"]

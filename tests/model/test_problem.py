@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
+from scipy.signal import cont2discrete
 
 from polyobs import InfeasibleError, InputError, LimitError, Polyhedron, Problem
 
@@ -88,3 +89,16 @@ def test_detectability_in_any_basis_and_units(seed, n):
     plant(0.9)
     with pytest.raises(InfeasibleError, match=r"1\.7 is unstable"):
         plant(1.7)
+
+
+def test_matrices_and_bounds_may_be_typed_as_in_matlab():
+    problem = Problem("[1 0.1; 0 1]", "[1 0]", "[0; 1]", disturbance="1/4", noise=0, initial_error="[1 2]")
+    assert problem.A.tolist() == [[1, 0.1], [0, 1]] and problem.E.tolist() == [[0], [1]]
+    assert problem.disturbance.support([1]) == 0.25 and problem.initial_error.support([0, 1]) == 2
+
+
+def test_scipys_tuples_are_models():
+    continuous = (np.array([[-1.0]]), np.array([[1.0]]), np.array([[1.0]]), np.array([[0.0]]))
+    for system, more in ((continuous, {"dt": 0.5}), (cont2discrete(continuous, 0.5), {})):
+        problem = Problem.from_system(system, noise=1, initial_error=1, **more)
+        assert (problem.A.item(), problem.dt) == pytest.approx((np.exp(-0.5), 0.5))

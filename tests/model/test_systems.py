@@ -76,7 +76,7 @@ def test_a_transfer_matrix_with_a_shared_integrator_stays_detectable():
         (control.ss(A, B, C, D), {"C": C}, "comes from the system"),
         (control.tf([1, 0, 0], [1, 1]), {"dt": 1}, "proper"),
         (signal.lti([1, 0, 0], [1, 1]), {"dt": 1}, "proper"),
-        ((A, B, C, D), {}, "got tuple"),
+        (([1], [1, 2]), {}, "got tuple"),
     ],
 )
 def test_refusals(system, arguments, cause):

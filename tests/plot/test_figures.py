@@ -10,6 +10,7 @@ from matplotlib import rc_context
 from polyobs import InputError, LimitError, Problem, analyze, design, monte_carlo
 from polyobs.certify.design import Design
 from polyobs.plot import plot_comparison, plot_design, plot_estimates, plot_monte_carlo, save_figure
+from polyobs.policies.estimator import Estimate
 from polyobs.simulation.comparison import compare_online
 from tests.simulation.cases import ROTATION, UNIT, lopsided, made, paper
 
@@ -75,7 +76,7 @@ def test_names_stay_text(tmp_path):
         plot_design(d),
         plot_monte_carlo(monte_carlo(d, runs=2, steps=3)),
         plot_comparison({"$b_$": d, "_hidden": d, "$c_$": "a reason"}),
-        plot_estimates(names, [0, 1], zeros, zeros, zeros, [True, True]),
+        plot_estimates(Estimate(zeros, zeros, zeros, [True, True]), names=names),
     ):
         assert {"$a_$", "温 <&\\$"} <= set(texts(figure, tmp_path))
 
@@ -107,7 +108,7 @@ def test_a_long_run_is_thinned_and_keeps_its_spike_and_its_fault():
     x[123_457], consistent[200_001] = 7.0, False
     upper = x + 1
     upper[-5:] = np.inf
-    figure = plot_estimates(["x"], np.arange(len(x)), x, x - 1, upper, consistent)
+    figure = plot_estimates(Estimate(x, x - 1, upper, consistent))
     line = drawn(figure.axes[0], "estimate")[0].get_ydata()
     assert len(line) < 5000 and line.max() == 7 and "200001" in figure.get_suptitle()
     assert drawn(figure.axes[0], "inconsistent sample")
@@ -116,13 +117,13 @@ def test_a_long_run_is_thinned_and_keeps_its_spike_and_its_fault():
 
 def test_an_empty_run_is_drawn_and_a_ragged_one_refused():
     none = np.zeros((0, 1))
-    assert len(plot_estimates(["x"], [], none, none, none, []).axes) == 1
+    assert len(plot_estimates(Estimate(none, none, none, [])).axes) == 1
     with pytest.raises(InputError, match="a row for each sample"):
-        plot_estimates(["x"], [0, 1], none, none, none, [True, True])
+        plot_estimates(Estimate(none, none, none, [True, True]), time=[0, 1])
 
 
 def test_saving(tmp_path):
-    figure = plot_estimates(["x"], [0], [[0]], [[-1]], [[1]], [True])
+    figure = plot_estimates(Estimate([[0]], [[-1]], [[1]], [True]))
     for name, magic in (("a.PNG", b"\x89PNG"), ("a.pdf", b"%PDF")):
         save_figure(figure, tmp_path / name)
         assert (tmp_path / name).read_bytes().startswith(magic)
@@ -135,7 +136,8 @@ def test_saving(tmp_path):
 def test_pyplot_is_left_alone(tmp_path):
     code = (
         "import sys; from polyobs import plot; assert 'matplotlib' not in sys.modules;"
-        "plot.save_figure(plot.plot_estimates('x', [0], [[0]], [[-1]], [[1]], [True]), 'a.png');"
+        "from polyobs.policies.estimator import Estimate;"
+        "plot.save_figure(plot.plot_estimates(Estimate([[0]], [[-1]], [[1]], [True])), 'a.png');"
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

@@ -40,8 +40,10 @@ def test_the_problems_own_options_are_defaults():
     assert (design(problem).method, design(problem).contraction) == ("polyhedral", 0.9)
     assert design(problem, contraction=0.95).contraction == 0.95
     assert design(problem, method="lifted", objective="peak").contraction is None
-    with pytest.raises(InputError, match="the problem's own choice"):
-        design(problem, objective="peak")
+    assert design(problem, objective="peak").method == "lifted"
+    with pytest.raises(InputError, match="cannot honour objective"):
+        design(problem, objective="peak", contraction=0.9)
+    assert 0.89 < design(problem).rate <= 0.9 and design(problem, method="linear").rate is None
 
 
 def test_defaults_may_be_spelled_out():
@@ -54,6 +56,7 @@ def test_the_deadbeat_design_forgets_its_start():
     d = design(paper(initial_error=100), method="deadbeat")
     assert (d.bound_at(1) > 10 * d.steady_bound).any()
     assert d.bound_at(2) == pytest.approx(d.steady_bound)
+    np.testing.assert_array_equal(d.bound_at(range(3)), [d.bound_at(k) for k in range(3)])
 
 
 def test_progress_is_reported_only_while_designing():

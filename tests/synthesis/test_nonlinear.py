@@ -209,3 +209,12 @@ def test_bad_input(call, message):
 def test_limit():
     with pytest.raises(LimitError, match="limit of 20"):
         deadbeat_observer(first, first, 21)
+
+
+def test_the_number_of_states_is_not_guessed():
+    def shift(x):
+        return np.append(x[1:], 0.5 * x[0] + np.sin(x[-1]))
+
+    with pytest.raises(InputError, match="give states"):
+        deadbeat_observer(shift, lambda x: x[0])
+    assert deadbeat_observer(shift, lambda x: x[0], states=3).steps == 3
