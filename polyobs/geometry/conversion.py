@@ -11,6 +11,7 @@ from polyobs.geometry.elimination import column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.incidence import essential, foremost
+from polyobs.geometry.merged import merged_hull
 from polyobs.geometry.qhull import CLEARANCE, Hull, checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
 
@@ -32,7 +33,7 @@ def from_halfspaces(chart: Chart, grain: Array) -> Description:
     if chart.frame is None:
         points, rays = _with_far_points_as_rays(A, points, rays)
     if hull is not None and _is_clear(hull, A, b, points, grain):
-        facets, vertices, edges = np.bincount(hull.simplices.ravel(), minlength=len(A)) > 0, _ALL, _ALL
+        facets, vertices, edges = hull.corners, _ALL, _ALL
     else:
         facets, vertices, edges = essential(A, b, points, rays, len(chart.centre), grain, _thickness(hull))
     return Description(
@@ -53,7 +54,7 @@ def _enumerate(chart: Chart) -> tuple[Array, Array, Array, Hull | None]:
         # The vertices are the facets of the polar set, whose points are the rows over their slacks.
         slacks = slack(A, b, centre)
         polar = A @ frame / slacks[:, None]
-        if hull := checked_hull(polar):
+        if hull := merged_hull(polar) or checked_hull(polar):
             z = hull.normals / hull.offsets[:, None]
             y = flushed(centre + z @ frame.T, np.abs(z) @ np.abs(frame.T), EPS)
             if len(y) <= _POLISHED:
@@ -78,7 +79,7 @@ def _with_far_points_as_rays(A: Array, points: Array, rays: Array) -> tuple[Arra
 
 def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array, hull: Hull) -> Array:
     """One step of iterative refinement, for the vertices whose rows determine them well."""
-    rows = hull.simplices[hull.sample]
+    rows = hull.bases
     residuals = slack(chart.A[rows], chart.b[rows], y[:, None, :]) / slacks[rows]
     volumes = np.abs(np.linalg.det(polar[rows])) / np.linalg.norm(polar[rows], axis=2).prod(axis=1)
     sound = volumes > 1e-3
@@ -162,9 +163,9 @@ def _normals(points: Array, outline: Outline) -> tuple[Array, Any, Hull | None]:
         if dim == 1:
             return np.vstack([frame.T, -frame.T]), sorted([z.argmin(), z.argmax()]), None
         _refuse_hopeless(len(z), dim)
-        if hull := checked_hull(z):
+        if hull := merged_hull(z) or checked_hull(z):
             A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
-            return A, np.unique(hull.simplices), hull
+            return A, hull.corners, hull
     rays = product(outline.rays, outline.quotient)[:, outline.axes]
     reduced, first = np.unique(reduced[:, outline.axes], axis=0, return_index=True)
     _refuse_hopeless(len(reduced) + len(rays), dim)

@@ -17,7 +17,7 @@ _FEW_POINTS = 100
 
 # A hull is refused if a facet is thicker than this, for its distance from the centre. A thinner one is
 # moved outward by its thickness, so this bounds an error on the large side.
-_THICKNESS = 1e-11
+THICKNESS = 1e-11
 
 # A hull whose facets all stand this clear of the other points needs no table of what lies on what.
 CLEARANCE = 1e-11
@@ -30,15 +30,17 @@ _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 class Hull:
     """The facets normal·x ≤ offset of a hull, and the simplices that tile them.
 
-    `sample` picks one simplex of each facet. No point is above a facet, and none of its own is more than
-    `thickness` times the offset below it. If `is_clear`, all other points are CLEARANCE times it below.
+    `corners` are the points that may be vertices, and `bases` a simplex of each facet; `simplices` is None if
+    the facets were not tiled. No point is above a facet, and none of its own is more than `thickness` times
+    the offset below it. If `is_clear`, all other points are CLEARANCE times it below.
     """
 
     normals: Array
     offsets: Array
     thickness: Array
+    corners: Any
+    bases: Any
     simplices: Any
-    sample: Any
     is_clear: bool
 
 
@@ -95,7 +97,7 @@ def _stages(points: Array, options: str) -> Iterator[Any]:
         probes = raw.equations[:: 1 + len(raw.equations) // 300]
         if (
             len(raw.simplices) > limit
-            or (highest(probes[:, :-1], points) <= -probes[:, -1] * (1 + _THICKNESS)).all()
+            or (highest(probes[:, :-1], points) <= -probes[:, -1] * (1 + THICKNESS)).all()
         ):
             yield raw
         allowed = 4 * limit * most_faces(taken, dim) // len(raw.simplices)
@@ -113,7 +115,6 @@ def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
     outer = points[(points * points).sum(axis=1) >= lowest.min() ** 2 * (1 - 4 * CLEARANCE)]
     if len(outer) * len(normals) > MAX_PAIRS:
         raise too_large(len(points), points.shape[1], f"more than {MAX_PAIRS} comparisons")
-    sample = np.arange(len(normals))
     is_clear = _only_corners_touch(outer, normals / (lowest * (1 - CLEARANCE))[:, None])
     if not is_clear:
         # The simplices of one facet carry the very same equation.
@@ -122,9 +123,18 @@ def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
         np.minimum.at(lowest, sample[facet_of], lowest.copy())
         normals, lowest, offsets = normals[sample], lowest[sample], highest(normals[sample], outer)
     thickness = np.maximum(1 - lowest / offsets, 0.0)
-    if thickness.max() > _THICKNESS:
+    if thickness.max() > THICKNESS:
         return None
-    return Hull(normals, offsets, thickness, simplices, sample, is_clear)
+    corners = np.flatnonzero(np.bincount(simplices.ravel()))
+    return Hull(
+        normals,
+        offsets,
+        thickness,
+        corners,
+        simplices if is_clear else simplices[sample],
+        simplices,
+        is_clear,
+    )
 
 
 def _only_corners_touch(points: Array, planes: Array) -> bool:

@@ -1,6 +1,7 @@
 """Both conversions against brute force in fractions, for every kind of set in every disguise."""
 
 from fractions import Fraction
+from math import comb
 from types import SimpleNamespace
 
 import cdd
@@ -123,3 +124,25 @@ def test_an_explosion_is_refused():
 
 def test_a_cube_in_ten_dimensions_from_its_corners():
     assert len(Polyhedron.from_vertices(Polyhedron.box(np.zeros(10), 1).vertices).A) == 20
+
+
+@pytest.mark.parametrize("n", [6, 8, 10])
+def test_turned_cubes_and_cross_polytopes_in_many_dimensions(n):
+    turn = np.linalg.qr(np.random.default_rng(n).normal(size=(n, n)))[0]
+    corners = (2 * (np.arange(2**n)[:, None] >> np.arange(n) & 1) - 1) @ turn
+    cube = Polyhedron.from_vertices(np.vstack([corners, corners[::7] / 2, (corners[:9] + corners[1:10]) / 2]))
+    cross = Polyhedron(corners, np.ones(2**n))
+    assert len(cube.vertices) == 2**n
+    for axes in (cube.A / cube.b[:, None], cross.vertices):
+        assert len(axes) == 2 * n
+        np.testing.assert_allclose((np.vstack([turn, -turn]) @ axes.T).max(axis=1), 1, rtol=1e-12)
+    assert len(cross.minimal().A) == 2**n
+
+
+@pytest.mark.parametrize(("n", "m"), [(6, 8), (7, 9), (8, 9)])
+def test_zonotopes_in_many_dimensions_have_the_faces_that_theory_counts(n, m):
+    G = np.random.default_rng(n).normal(size=(n, m))
+    Z = G @ Polyhedron.box(-np.ones(m), 1)
+    assert len(Z.A) == 2 * comb(m, n - 1)
+    assert len(Z.vertices) == 2 * sum(comb(m - 1, k) for k in range(n))
+    np.testing.assert_allclose(Z.b, np.abs(Z.A @ G).sum(axis=1), rtol=1e-12)
