@@ -9,6 +9,7 @@ from polyobs.geometry.arrays import Array, frozen
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.rounding import ROUNDING, blocks
 from polyobs.geometry.shapes import Intersection, Shape
+from polyobs.geometry.spans import Span
 
 
 class Box(Shape):
@@ -55,8 +56,12 @@ class Box(Shape):
         return np.array([low, np.where(np.isfinite(self.upper), self.upper, low)])
 
     @property
-    def basis(self) -> Array | None:
-        return self.lines if (self.free | (self.lower == 0) & (self.upper == 0)).all() else None
+    def span(self) -> Span | None:
+        return (
+            Span(self.lines, self.lines)
+            if (self.free | (self.lower == 0) & (self.upper == 0)).all()
+            else None
+        )
 
     @property
     def halfspaces(self) -> Halfspaces:

@@ -70,6 +70,9 @@ def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
         plane = echelon(G[equalities] @ axes, h[equalities], scales=sizes @ axes)
         origin, basis = axes @ plane.point, axes @ plane.kernel
         rows = np.setdiff1d(np.flatnonzero(~cancels(G, basis, scales)), equalities)
+        if grain.any():  # computed rows that should lie in the plane are tilted by the rounding of points
+            tilts = _tilts(G[rows], basis)
+            rows = rows[tilts > min(FEWER_DIGITS, _GRAZING * tilts.max(initial=0.0))]
         noise = _Noise(G[rows], basis, scales, grain + ROUNDING * np.maximum(np.abs(origin), np.abs(x)))
         A, bounds = product(G[rows], basis), h[rows] + noise.allowance()
         b = slack(G[rows], bounds, origin)
@@ -104,6 +107,14 @@ def _guess(A: Array, b: Array, grain: Array) -> Array | None:
     return x if (b - A @ x > sizes @ (grain + ROUNDING * np.abs(x))).all() else None
 
 
+def _tilts(A: Array, basis: Array) -> Array:
+    """For each row, the largest part of its terms that is left along a direction of the plane."""
+    terms = np.abs(A) @ np.abs(basis)
+    return np.divide(np.abs(A @ basis), terms, out=np.zeros(terms.shape), where=terms > 0).max(
+        axis=1, initial=0.0
+    )
+
+
 @dataclass(frozen=True)
 class _Noise:
     """What is only rounding, among the given rows A on the plane with this basis."""
@@ -121,9 +132,7 @@ class _Noise:
 
     def allowance(self) -> Array:
         """Room for the rows that all but lie in the plane: where they cross it, rounding alone decides."""
-        terms = np.abs(self.A) @ np.abs(self.basis)
-        tilts = np.divide(np.abs(self.A @ self.basis), terms, out=np.zeros(terms.shape), where=terms > 0)
-        tilts = tilts.max(axis=1, initial=0.0)
+        tilts = _tilts(self.A, self.basis)
         return (tilts <= _GRAZING * tilts.max(initial=0.0)) * _LEEWAY * (np.abs(self.A) @ self.grain)
 
     def is_constant(self, weights: Array) -> bool:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from polyobs.errors import LimitError
-from polyobs.geometry import subspace
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import column_scales, echelon
@@ -11,6 +10,7 @@ from polyobs.geometry.forms import MAX_POINTS, Generators, Halfspaces
 from polyobs.geometry.incidence import neighbours
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, highest, product, slack
 from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
+from polyobs.geometry.spans import Span
 
 # The most linear programs that the projection of a set with too many vertices may solve.
 MAX_PROJECTION_PROGRAMS = 5000
@@ -34,8 +34,8 @@ def is_subset(P: Shape, Q: Shape) -> bool:
         room = P.grain + Q.grain + CONTAINMENT * np.ptp(P.core, axis=0)
         room += 2 * ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0)
         return bool(((Q.lower - room <= P.lower) & (P.upper <= Q.upper + room)).all())
-    if bases := _bases(P, Q):
-        return subspace.contains(bases[1], bases[0])
+    if spans := _spans(P, Q):
+        return spans[1].contains(spans[0])
     if isinstance(P, Hull) and P.is_bounded and isinstance(Q, Hull) and not Q.lists_facets:
         return all(Q.contains(x) for x in P.given.vertices)
     return bool(satisfies(P, *_rows(Q).inequalities(), Q).all())
@@ -46,8 +46,8 @@ def intersection(P: Shape, Q: Shape) -> Shape:
     grain = np.maximum(_grain_within(P, Q), _grain_within(Q, P))
     if isinstance(P, Box) and isinstance(Q, Box):
         return Box(np.maximum(P.lower, Q.lower), np.minimum(P.upper, Q.upper), grain)
-    if bases := _bases(P, Q):
-        return Subspace(subspace.intersect(*bases))
+    if spans := _spans(P, Q):
+        return Subspace(Span.intersect(*spans))
     G, H = _rows(P), _rows(Q)
     if len(G.Ae) and len(H.Ae) and not P.is_empty and not Q.is_empty:
         H = _without_shared_planes(H, Q, P)
@@ -79,8 +79,8 @@ def convex_hull(P: Shape, Q: Shape) -> Shape:
     """The least polyhedron that holds P and Q."""
     if P.is_empty or Q.is_empty:
         return Q if P.is_empty else P
-    if bases := _bases(P, Q):
-        return Subspace(subspace.add(*bases))
+    if spans := _spans(P, Q):
+        return Subspace(Span.add(*spans))
     U, V = P.generators, Q.generators
     return _joined(np.vstack([U.vertices, V.vertices]), U, V, np.maximum(P.grain, Q.grain))
 
@@ -91,8 +91,8 @@ def minkowski_sum(P: Shape, Q: Shape) -> Shape:
         return nothing(P.dim)
     if isinstance(P, Box) and isinstance(Q, Box):
         return Box(P.lower + Q.lower, P.upper + Q.upper, np.maximum(P.grain, Q.grain))
-    if bases := _bases(P, Q):
-        return Subspace(subspace.add(*bases))
+    if spans := _spans(P, Q):
+        return Subspace(Span.add(*spans))
     for first, second in ((P, Q), (Q, P)):
         if isinstance(second, Box | Hull) and second.is_bounded and not np.ptp(second.core, axis=0).any():
             return translated(first, second.core[0])
@@ -161,8 +161,8 @@ def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
     """{x : x + Q ⊆ P}: each row of P moves in by the support of Q."""
     if Q.is_empty or P.is_empty:
         return Box(np.full(P.dim, -np.inf), np.full(P.dim, np.inf)) if Q.is_empty else P
-    if bases := _bases(P, Q):
-        return P if subspace.contains(*bases) else nothing(P.dim)
+    if spans := _spans(P, Q):
+        return P if Span.contains(*spans) else nothing(P.dim)
     H = _rows(P)
     A, b = H.inequalities()
     reach = Q.reach(A)
@@ -172,7 +172,11 @@ def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
     if len(H.Ae) and (above + below > Q.blur(H.Ae, Q.core) + P.blur(H.Ae, P.core)).any():
         return nothing(P.dim)
     grain = np.maximum(P.grain, Q.grain) + ROUNDING * np.abs(Q.core).max(axis=0)
-    return shape_of(Halfspaces(H.A, (b - reach)[: len(H.A)], H.Ae, H.be - (above - below) / 2), grain)
+    rest = shape_of(Halfspaces(H.A, (b - reach)[: len(H.A)], H.Ae, H.be - (above - below) / 2), grain)
+    if isinstance(P, Hull) and len(P.given.rays) and not rest.is_empty and rest.is_bounded:
+        # A difference keeps its rays, but computed facets that should be parallel have met far away.
+        return Hull(Generators(rest.generators.vertices, P.rays, P.lines), grain)
+    return rest
 
 
 def translated(P: Shape, shift: Array) -> Shape:
@@ -210,8 +214,8 @@ def scaled(P: Shape, factor: float) -> Shape:
 
 def preimage(M: Array, P: Shape) -> Shape:
     """{x : M x ∈ P}."""
-    if (basis := _basis_to_map(P)) is not None:
-        return Subspace(subspace.preimage(M, basis))
+    if (span := _span_to_map(P)) is not None:
+        return Subspace(span.preimage(M))
     H = _rows(P)
     A, Ae = product(H.A, M, ROUNDING), product(H.Ae, M, ROUNDING)
     if isinstance(P, Hull):  # a row that vanishes leaves 0 ≤ b, and b was rounded
@@ -225,8 +229,8 @@ def image(M: Array, P: Shape) -> Shape:
     """{M x : x ∈ P}."""
     if P.is_empty:
         return nothing(len(M))
-    if (basis := _basis_to_map(P)) is not None:
-        return Subspace(subspace.image(M, basis))
+    if (span := _span_to_map(P)) is not None:
+        return Subspace(span.image(M))
     if isinstance(P, Box) and max(np.count_nonzero(M, axis=k).max() for k in (0, 1)) <= 1:
         return Box(-P.support(-M), P.support(M))
     if P.lists_vertices:
@@ -300,15 +304,15 @@ def _projected(M: Array, P: Intersection) -> Shape:
         V = Generators(np.vstack([V.vertices, *points]), np.vstack([V.rays, *rays]), V.lines)
 
 
-def _basis_to_map(P: Shape) -> Array | None:
-    """A subspace's basis, unless it is a box or the origin: those map in any units by the general route."""
-    basis = None if isinstance(P, Box) else P.basis
-    return basis if basis is not None and (len(basis) or isinstance(P, Subspace)) else None
+def _span_to_map(P: Shape) -> Span | None:
+    """The set as a span, unless it is a box or the origin: the general route maps those exactly."""
+    span = None if isinstance(P, Box) else P.span
+    return span if span is not None and (len(span.rows) or isinstance(P, Subspace)) else None
 
 
-def _bases(P: Shape, Q: Shape) -> tuple[Array, Array] | None:
-    first = P.basis
-    second = None if first is None else Q.basis
+def _spans(P: Shape, Q: Shape) -> tuple[Span, Span] | None:
+    first = P.span
+    second = None if first is None else Q.span
     return None if first is None or second is None else (first, second)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError
-from polyobs.geometry import inputs, measure, operations, subspace
+from polyobs.geometry import inputs, measure, operations
 from polyobs.geometry.arrays import Array, as_array, as_count, as_number, frozen
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.forms import Generators, Halfspaces
 from polyobs.geometry.rounding import CONTAINMENT, in_range
 from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
+from polyobs.geometry.spans import Span
 
 
 class Polyhedron:
@@ -52,6 +53,11 @@ class Polyhedron:
         return result
 
     @classmethod
+    def _of_basis(cls, basis: Array, units: Array) -> "Polyhedron":
+        """The span of rows that are orthonormal in the coordinates x / units."""
+        return cls._of(Subspace(Span.of(basis, units)))
+
+    @classmethod
     def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> "Polyhedron":
         """The set hull(V) + cone(rays) + span(lines), each given by rows; inner points are allowed.
 
@@ -76,8 +82,8 @@ class Polyhedron:
 
     @classmethod
     def span(cls, rows: Any) -> "Polyhedron":
-        """The subspace that the rows span. Rows within an angle of 1e-10 count as dependent."""
-        return cls._of(Subspace(subspace.span(inputs.generators(None, None, rows, "rows").lines)))
+        """The subspace that the rows span. On balanced axes, rows within 1e-10 count as dependent."""
+        return cls._of(Subspace(Span.spanned(inputs.generators(None, None, rows, "rows").lines)))
 
     @property
     def dim(self) -> int:
@@ -160,6 +166,12 @@ class Polyhedron:
         """(lower, upper) if the set is known to be an axis-aligned box that is not empty."""
         shape = self._shape
         return (shape.lower, shape.upper) if isinstance(shape, Box) and not shape.is_empty else None
+
+    @property
+    def _line_rows(self) -> Array:
+        """Rows in echelon form that span the lines. Their entries move with the units of the axes."""
+        span = self._shape.span or Span.spanned(self.lines)
+        return Span.spanned(span.rows, span.evidence).rows
 
     @property
     def _given(self) -> dict[str, Array]:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import LimitError, NumericalError
-from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.chart import Chart, find_chart
 from polyobs.geometry.conversion import Outline, from_generators, from_halfspaces
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.forms import Description, Generators, Halfspaces, most_faces
 from polyobs.geometry.programs import Maximizer, evident_facets, separating_direction
-from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, flushed, slack
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, slack
+from polyobs.geometry.spans import Span, solutions, without_specks
 
 # Questions are answered from the other description if it cannot have more faces than this, and by linear
 # programs otherwise. Up to three dimensions the faces are always few.
@@ -22,6 +22,9 @@ _CHEAP_FACES = 20_000
 
 # Up to this many rows, shooting rays at them costs less than listing even few vertices.
 _RAY_ROWS = 400
+
+# Rows that cross at a small angle magnify their rounding. Inclusion forgives up to this many times it.
+_MOST_PLAY = 1e7
 
 
 class Shape(ABC):
@@ -84,8 +87,8 @@ class Shape(ABC):
         return self.description.generators
 
     @property
-    def basis(self) -> Array | None:
-        """An orthonormal basis if the set is a subspace by its very form, else None."""
+    def span(self) -> Span | None:
+        """The set as a span if it is a subspace by its very form, else None."""
         return None
 
     @property
@@ -114,7 +117,7 @@ class Shape(ABC):
         """The support along another set's rows, where a ray within CONTAINMENT of a row is parallel to it."""
         values = self.support(A)
         endless = values == np.inf
-        if endless.any() and self.lists_vertices and self.basis is None:
+        if endless.any() and self.lists_vertices and self.span is None:
             values[endless] = self.generators.support(A[endless], CONTAINMENT)
         return values
 
@@ -193,8 +196,8 @@ class Intersection(Shape):
         return self.chart.binding.keeping(self.maximizer.facets(evident, self.grain))
 
     @property
-    def basis(self) -> Array | None:
-        return None if len(self.given.A) or self.given.be.any() else orthonormal(self.lines)
+    def span(self) -> Span | None:
+        return None if len(self.given.A) or self.given.be.any() else solutions(self.given.Ae, self.lines)
 
     @property
     def lists_vertices(self) -> bool:
@@ -226,6 +229,18 @@ class Intersection(Shape):
             return self.description.outer.support(directions)
         distinct, index = np.unique(directions, axis=0, return_inverse=True)
         return np.array([self.maximizer.maximum(c)[0] for c in distinct])[index.ravel()]
+
+    def play(self, directions: Array, needed: Array) -> Array:
+        """How far the grain in a flat set's rows can move it along each direction, if that may be `needed`.
+
+        Where rows cross at a small angle, this is far more than the grain itself.
+        """
+        may_help = needed.max() > 0 and (needed <= _MOST_PLAY * np.abs(directions) @ self.grain).all()
+        if not may_help or self.affine_dim == self.dim:
+            return np.zeros(len(directions))
+        A = self.given.inequalities()[0]
+        play = Intersection(Halfspaces.of(A, np.abs(A) @ self.grain)).support(directions)
+        return np.where(play < np.inf, play, 0.0)
 
 
 class Hull(Shape):
@@ -269,8 +284,10 @@ class Hull(Shape):
         return self.given
 
     @property
-    def basis(self) -> Array | None:
-        return None if len(self.given.rays) or self.given.vertices.any() else orthonormal(self.lines)
+    def span(self) -> Span | None:
+        if len(self.given.rays) or self.given.vertices.any():
+            return None
+        return Span(self.lines, without_specks(self.lines))
 
     @cached_property
     def core(self) -> Array:
@@ -295,11 +312,11 @@ class Hull(Shape):
 
 
 class Subspace(Hull):
-    """The span of orthonormal rows. Angles below the rank tolerance count as zero."""
+    """A span. Angles below the rank tolerance, once the axes are balanced, count as zero."""
 
-    def __init__(self, rows: Array) -> None:
-        rows = flushed(rows, np.ones(1), ROUNDING)
-        super().__init__(Generators(np.zeros((1, rows.shape[1])), rows[:0], rows))
+    def __init__(self, span: Span) -> None:
+        self._span = span
+        super().__init__(Generators(np.zeros((1, span.rows.shape[1])), span.rows[:0], span.rows))
 
     @property
     def affine_dim(self) -> int:
@@ -310,23 +327,22 @@ class Subspace(Hull):
         return self.given.lines
 
     @property
-    def basis(self) -> Array:
-        return self.given.lines
+    def span(self) -> Span:
+        return self._span
 
     @cached_property
     def description(self) -> Description:
-        Ae = flushed(subspace.complement(self.lines), np.ones(1), ROUNDING)
+        Ae = orthonormal(self.span.complement.rows)
         return Description(Halfspaces(Ae[:0], np.zeros(0), Ae, np.zeros(len(Ae))), self.given, self.given)
 
     def minimal(self) -> Shape:
         return self
 
     def support(self, directions: Array) -> Array:
-        along = np.abs(directions @ self.lines.T).max(axis=1, initial=0.0)
-        return np.where(along > subspace.RANK_TOLERANCE * np.abs(directions).max(axis=1), np.inf, 0.0)
+        return np.where(self.span.is_normal(directions), 0.0, np.inf)
 
     def contains(self, x: Array) -> bool:
-        return subspace.contains(self.lines, subspace.unit_rows(x[None]))
+        return not x.any() or self.span.contains(Span(x[None], without_specks(x[None])))
 
 
 def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float = CONTAINMENT) -> Any:
@@ -342,5 +358,8 @@ def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float =
         widths = reach[close] + inner.support(-rows)
         widths = np.where(widths < np.inf, widths, np.abs(reach[close] - rows @ inner.core.mean(axis=0)))
         room = tolerance * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
-        holds[close] = reach[close] - b[close] <= room
+        excess = reach[close] - b[close] - room
+        if inner is not outer and isinstance(inner, Intersection):
+            excess -= inner.play(rows, excess)
+        holds[close] = excess <= 0
     return holds

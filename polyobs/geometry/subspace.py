@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from polyobs.geometry import rounding
 from polyobs.geometry.arrays import Array
 
 # A singular value below this share of the size of the data counts as zero. It errs towards the
@@ -30,9 +31,7 @@ def norm(M: Array) -> float:
 
 def unit_rows(rows: Array) -> Array:
     """The rows that are not zero, scaled to length 1."""
-    rows = rows[rows.any(axis=1)]
-    rows = rows / np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return rounding.unit_rows(rows[rows.any(axis=1)])
 
 
 def span(rows: Array) -> Array:

@@ -10,6 +10,7 @@ from polyobs.errors import InfeasibleError, InputError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.spans import Span
 from polyobs.model.matrices import columns_on_state, rows_on_state, state_matrix
 from polyobs.model.scaling import balance
 
@@ -30,8 +31,8 @@ def minimal_conditioned_subspace(A: ArrayLike, C: ArrayLike, E: ArrayLike) -> Po
     2
     """
     A = state_matrix(A)
-    rows = conditioned_basis(A, rows_on_state(C, "C", len(A)), columns_on_state(E, "E", len(A)))
-    return Polyhedron.span(rows)
+    C, E = rows_on_state(C, "C", len(A)), columns_on_state(E, "E", len(A))
+    return Polyhedron._of_basis(*_balanced_conditioned(A, C, E))
 
 
 def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Polyhedron:
@@ -44,7 +45,7 @@ def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Pol
     A = state_matrix(A)
     B, C = columns_on_state(B, "B", len(A)), rows_on_state(C, "C", len(A))
     dual, units = _balanced_conditioned(A.T, B.T, C.T)
-    return Polyhedron.span(subspace.stretch(subspace.complement(dual), 1 / units))
+    return Polyhedron._of_basis(subspace.complement(dual), 1 / units)
 
 
 def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) -> Array:
@@ -118,9 +119,9 @@ def _friend(A: Array, C: Array, S: Array, cause: str, remedy: str) -> Array:
 def _spanning_rows(value: ArrayLike | Polyhedron, name: str, n: int) -> Array:
     """Rows in echelon form, whose entries move with the units and so may help to balance them."""
     if not isinstance(value, Polyhedron):
-        return subspace.echelon(subspace.span(rows_on_state(value, name, n)))
+        return Span.spanned(rows_on_state(value, name, n)).rows
     if value.dim != n:
         raise InputError(f"{name} lies in {value.dim} dimensions but A is {n}×{n}: give a set of states")
     if value.affine_dim != len(value.lines) or np.zeros(n) not in value:
         raise InputError(f"{name} is not a subspace: give a Polyhedron made of lines, by Polyhedron.span")
-    return subspace.echelon(subspace.span(value.lines))
+    return value._line_rows
