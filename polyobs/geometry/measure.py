@@ -14,9 +14,10 @@ from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
 from polyobs.geometry.exact import exact_incidence
 from polyobs.geometry.incidence import vertex_sets
+from polyobs.geometry.operations import translated
 from polyobs.geometry.qhull import checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks
-from polyobs.geometry.shapes import Shape
+from polyobs.geometry.shapes import Intersection, Shape
 
 Sampler = Callable[[int, np.random.Generator], Array]
 
@@ -29,17 +30,29 @@ MAX_SAMPLE = 200_000_000
 # Two routes to a volume must agree to this part of it, beyond what the vertices' own rounding explains.
 _AGREEMENT = 1e-10
 
+# A set this many times its size from the origin is moved there to be measured.
+_FAR = 1e3
+
 
 def volume(shape: Shape) -> float:
     """The volume of a bounded set with an interior."""
     if isinstance(shape, Box):
         factors = shape.upper - shape.lower
     else:
-        body = _Body(shape)
+        body = _Body(_near_origin(shape))
         factors = np.append(1 / np.abs(np.diag(body.triangular)), body.decomposed().volume)
     fractions, exponents = np.frexp(factors)  # a product of many widths may pass the range on its way
     with np.errstate(over="ignore"):
         return float(np.ldexp(fractions.astype(np.longdouble).prod(), exponents.sum()))
+
+
+def _near_origin(shape: Shape) -> Shape:
+    """Rows can be shifted without loss, but vertices far from the origin have few digits of shape."""
+    if isinstance(shape, Intersection) and shape.chart.frame is not None:
+        centre, radii = shape.chart.centre, np.abs(shape.chart.frame).sum(axis=1)
+        if (np.abs(centre) > _FAR * radii).any():
+            return translated(shape, -shape.chart.points(centre))
+    return shape
 
 
 def sampler(shape: Shape) -> Sampler:

@@ -37,3 +37,10 @@ def test_unequal_parts_are_drawn_by_their_area():
     assert np.array_equal(points, P.sample(20_000, 0))
     assert Polyhedron.from_vertices([[1, 2]]).sample(2).tolist() == [[1, 2], [1, 2]]
     assert P.sample(0).shape == (0, 2)
+
+
+@pytest.mark.parametrize("distance", [1e5, 3e8, 1e12])
+def test_a_far_volume_keeps_the_digits_that_its_vertices_lose(distance):
+    A = np.vstack([np.eye(3), -np.eye(3), [3, 3, 3]])
+    b = np.array([1, 1, 1, 1, 1, 1, 7]) + A @ (distance * np.array([1, -2, 3]))
+    assert Polyhedron(A, b).volume == pytest.approx(8 - (2 / 3) ** 3 / 6, rel=1e-12)
