@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import Array, as_count, as_matrix
+from polyobs.geometry.arrays import Array, as_count
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.lp import LinearProgram
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, blocks, flushed, in_range, power_of_two, product
-from polyobs.invariance.operands import disturbance_set, set_in, state_matrix, vertex_matrices
+from polyobs.invariance.operands import disturbance_set, set_in, single_matrix, vertex_matrices
+from polyobs.model.matrices import columns_on_state
 
 Support = Callable[[Array], Array]
 
@@ -152,10 +153,10 @@ def maximal_controlled_invariant_set(
     LimitError
         If the iterates neither end nor settle to within rounding.
     """
-    A = state_matrix(A)
-    n, B = len(A), as_matrix(B, "B", vector="column" if len(A) > 1 else "row")
-    if len(B) != n or not B.size:
-        raise InputError(f"B is {B.shape[0]}×{B.shape[1]} but A is {n}×{n}: give B one row per state")
+    A = single_matrix(A)
+    n, B = len(A), columns_on_state(B, "B", len(A))
+    if not B.size:
+        raise InputError("B has no columns: without an input, use maximal_invariant_set")
     omega, W = set_in(X, "X", n, f"A is {n}×{n}").minimal(), disturbance_set(W, n)
     pushes = _pushes(B, set_in(U, "U", B.shape[1], f"B has {B.shape[1]} columns"))
     radius, vertices = np.abs(np.linalg.eigvals(A)).max(), 0

@@ -14,7 +14,7 @@ from polyobs.geometry.inputs import vectors
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
 from polyobs.invariance.maximal import check_invariant, most_facets, shrink_to_invariant
-from polyobs.invariance.operands import disturbance_set, state_matrix
+from polyobs.invariance.operands import disturbance_set, single_matrix
 
 # The most numbers in the terms Aᵏ W that stand for F.
 MAX_TERMS = 20_000_000
@@ -67,7 +67,7 @@ def minimal_invariant_set(
     LimitError
         If the poles are so slow that even the tolerance for each state takes too many facets.
     """
-    A = state_matrix(A)
+    A = single_matrix(A)
     n, W, tolerance = len(A), disturbance_set(W, len(A)), as_number(tolerance, "tolerance")
     _refuse_bad_input(A, W, tolerance)
     wanted = np.eye(n)

@@ -18,8 +18,8 @@ def vertex_matrices(A: Any) -> Array:
     return stack
 
 
-def state_matrix(A: Any) -> Array:
-    """One square matrix."""
+def single_matrix(A: Any) -> Array:
+    """One square matrix, with a pointer for those who give a list."""
     stack = vertex_matrices(A)
     if len(stack) > 1:
         raise InputError(f"A lists {len(stack)} matrices, which only maximal_invariant_set takes: give one")

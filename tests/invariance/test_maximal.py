@@ -175,5 +175,5 @@ def test_wrong_shapes_are_named():
         maximal_invariant_set(np.eye(2), [1, 1])
     with pytest.raises(InputError, match="U is in 2-D"):
         maximal_controlled_invariant_set(INTEGRATOR, PUSH, cube(2), cube(2))
-    with pytest.raises(InputError, match="B is 1×2"):
+    with pytest.raises(InputError, match="B has 1 rows"):
         maximal_controlled_invariant_set(INTEGRATOR, PUSH.T, cube(2), cube(1))
