@@ -10,7 +10,7 @@ import numpy as np
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.elimination import column_scales, echelon, orthonormal
-from polyobs.geometry.rounding import flushed, product
+from polyobs.geometry.rounding import ROUNDING, flushed, product
 from polyobs.geometry.subspace import RANK_TOLERANCE
 
 # An entry below this part of its row, and of 1, may be what rounding left of a zero. It is then no evidence
@@ -19,6 +19,10 @@ _SPECK = 1e-12
 
 # Axes whose units are within this factor of each other are left as they are.
 _ALIKE = 1e3
+
+# An image is judged against the norm of its map if its terms are within this factor of each other, and else
+# entry by entry, which errs towards a larger image.
+_MAPPED_ALIKE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +65,15 @@ class Span:
 
     def image(self, M: Array) -> "Span":
         """{M x : x in this subspace}."""
-        if (_units(self.evidence) == 1).all() and not _is_lopsided(M):
+        own, clean = _range(_units(self.evidence)), without_specks(M.reshape(1, -1)).reshape(M.shape)
+        if own * _range(clean) <= _MAPPED_ALIKE:
             return Span.of(subspace.image(M, orthonormal(self.rows)))
         rows = product(self.rows, M.T, RANK_TOLERANCE)
+        if own <= _MAPPED_ALIKE and (size := np.abs(M).max()) <= _ALIKE:
+            # Such a map may be computed, a projector say, with the same rounding on its small entries.
+            noise = ROUNDING * size * np.abs(self.rows).sum(axis=1, keepdims=True)
+            terms = np.abs(self.rows) @ np.abs(clean.T)
+            rows = flushed(rows, np.where(terms > 0, np.minimum(noise, terms / _ALIKE), noise), 1.0)
         return Span.spanned(rows, rows)
 
     def preimage(self, M: Array) -> "Span":
@@ -98,10 +108,10 @@ def without_specks(rows: Array) -> Array:
 
 def _units(*parts: Array) -> Array:
     scales = column_scales(np.vstack(parts))
-    return 1 / scales if scales.max() > _ALIKE * scales.min() else np.ones(len(scales))
+    return 1 / scales if _range(scales) > _ALIKE else np.ones(len(scales))
 
 
-def _is_lopsided(M: Array) -> bool:
-    """Whether a map's entries, specks apart, are too unlike in size for its norm to stand for them all."""
-    sizes = np.abs(without_specks(M.reshape(1, -1)))
-    return bool(sizes.max() > _ALIKE**2 * sizes[sizes > 0].min(initial=np.inf))
+def _range(entries: Array) -> float:
+    """The largest size over the least that is not zero."""
+    sizes = np.abs(entries[entries != 0])
+    return float(sizes.max()) / float(sizes.min()) if len(sizes) else 1.0

@@ -40,7 +40,7 @@ def span(rows: Array) -> Array:
 
 
 def kernel(M: Array) -> Array:
-    """{x : M x = 0}, whatever the lengths of the rows. For a computed product use `preimage`."""
+    """{x : M x = 0}, whatever the lengths of the rows."""
     return split(unit_rows(M))[1]
 
 
@@ -64,11 +64,6 @@ def intersect(S: Array, T: Array) -> Array:
 def image(M: Array, S: Array) -> Array:
     """{M x : x in S}."""
     return split(S @ M.T, norm(M))[0]
-
-
-def preimage(M: Array, S: Array) -> Array:
-    """{x : M x in S}."""
-    return split(complement(S) @ M, norm(M))[1]
 
 
 def contains(S: Array, T: Array) -> bool:

@@ -61,3 +61,9 @@ def test_specks_of_rounding_are_not_taken_for_units():
     assert Polyhedron.from_vertices([[0, 0, 0]], lines=[specked]) == axis
     assert specked in axis and axis.support([1e-16, 1, 0]) == 0
     assert (np.array([[1e-17, 1, 0], [0, 0, 1], [2e-16, 0, 0]]) @ axis).affine_dim == 0
+
+
+def test_a_computed_projector_removes_a_line_that_is_nearly_an_axis():
+    plane = Polyhedron.span([[1, 0, 0], [0, 1, 1e-5]])
+    projector = np.eye(3) - plane.lines.T @ plane.lines + 1e-17
+    assert (projector @ plane).affine_dim == 0
