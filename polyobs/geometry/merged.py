@@ -38,7 +38,7 @@ def merged_hull(points: Array) -> Hull | None:
     try:
         probes = _facets_towards(directions, points)
         depths = 1 - probes @ points.T
-        if (depths <= _OFF).sum(axis=1).mean() < 3 * dim:
+        if (depths <= _OFF).sum(axis=1).mean() < (3 if dim < 8 else 1.5) * dim:
             return None
         inner = _inner(points, depths.min(axis=0) > _OFF)
     except NumericalError:

@@ -114,7 +114,7 @@ def _swept(P: Shape, ends: Array) -> Shape:
 
     Each pair of neighbouring facets, one facing along the segment and one against it, gives a new one.
     """
-    H, vertices = P.facets, P.generators.vertices
+    vertices, H = P.generators.vertices, P.facets  # in this order, the facets take no linear programs
     rates = product(H.A, ends[1] - ends[0])
     i, j = neighbours(H.A, H.b, vertices, P.grain)
     i, j = i[(rates[i] > 0) & (rates[j] < 0)], j[(rates[i] > 0) & (rates[j] < 0)]
