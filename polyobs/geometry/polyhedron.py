@@ -42,7 +42,7 @@ class Polyhedron:
     __hash__ = None  # type: ignore[assignment]  # == has a tolerance, which no hash can follow
     _shape: Shape
 
-    def __init__(self, A: Any, b: Any, Ae: Any = None, be: Any = None) -> None:
+    def __init__(self, A: Any = None, b: Any = None, Ae: Any = None, be: Any = None) -> None:
         with in_range():
             vars(self)["_shape"] = shape_of(inputs.halfspaces(A, b, Ae, be))
 

@@ -71,11 +71,12 @@ def test_closed_forms():
     assert cube(3) <= minimal_invariant_set(np.zeros((3, 3)), cube(3)) <= cube(3, 1.01)
 
 
-def test_units_change_nothing():
+def test_the_tolerance_holds_in_any_units():
     A, units = stable(3, 0.8, np.random.default_rng(1)), np.array([1e8, 1.0, 1e-8])
-    plain = minimal_invariant_set(A, cube(3))
     scaled = minimal_invariant_set(units[:, None] * A / units, Polyhedron.box(-units, units))
-    assert scaled.support(np.diag(1 / units)) == pytest.approx(plain.support(np.eye(3)), rel=1e-6)
+    # Ties decide which of the sets within the tolerance comes out, so hold it against the exact sums.
+    directions = np.vstack([np.eye(3), np.random.default_rng(2).normal(size=(12, 3))])
+    assert_near_least(np.diag(1 / units) @ scaled, A, cube(3).vertices, directions, 0.01)
 
 
 @pytest.mark.parametrize(
