@@ -106,15 +106,6 @@ class LinearProgram:
         if be is not None:
             self._bound_rows(self._equalities, be, be)
 
-    def set_bounds(self, lower: Any, upper: Any) -> None:
-        """Replace the bounds on the variables."""
-        n = len(self._columns)
-        _accepted(self._highs.changeColsBounds(n, self._columns, _filled(lower, n), _filled(upper, n)))
-
-    def add_rows(self, A: Any, b: Any) -> None:
-        """Add the inequalities A x ≤ b after those that are there."""
-        self._inequalities = np.concatenate([self._inequalities, self._append(A, -np.inf, b)])
-
     def solve(self) -> Solution:
         """Solve the program as it now stands. Raises NumericalError if HiGHS reaches no verdict."""
         if not len(self._columns):

@@ -31,16 +31,16 @@ def test_statuses():
 
 
 def test_a_model_follows_its_changes():
-    program = LinearProgram([1, 1], Ae=[[1, -1]], be=[1], lower=0)
+    program = LinearProgram([1, 1], [[-1, 0], [1, 0]], [np.inf, np.inf], Ae=[[1, -1]], be=[1], lower=0)
     assert program.solve().value == 1
-    program.add_rows([[-1, 0], [1, 0]], [-3, 2])
+    program.set_rhs([-3, 2])
     assert program.solve().status == "infeasible"
     program.set_rhs(np.inf, rows=1)
     assert program.solve().value == 5
     program.set_cost([-1, 0])
     assert program.solve().status == "unbounded"
-    program.set_bounds(0, 10)
-    program.set_rhs(be=[-2])
+    program.set_cost([0, -1])
+    program.set_rhs([-3, 6], be=[-2])
     assert program.solve().value == -8
 
 
