@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import Array
+from polyobs.geometry.arrays import Array, spectral_radius
 from polyobs.model.detectability import hidden_modes
 from polyobs.model.scaling import balance
 
@@ -31,10 +31,6 @@ class Kalman:
     innovation: Array
     size: Array
     drift: Array | None = None
-
-
-def spectral_radius(A: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(A)).max())
 
 
 def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:

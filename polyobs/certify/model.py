@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.kalman import Kalman, kalman, spectral_radius
-from polyobs.geometry.arrays import Array
+from polyobs.certify.kalman import Kalman, kalman
+from polyobs.geometry.arrays import Array, spectral_radius
 from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 from polyobs.model.scaling import natural_units

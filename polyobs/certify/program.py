@@ -89,10 +89,11 @@ class Program:
         one for such filters only.
         """
         if self._stencil is not None and not initial and memory is None:
-            found, cost = self._solve(row, horizon, tolerance, False, None, self._stencil)
+            found = self._solve(row, horizon, tolerance, False, None, self._stencil)
+            cost = self._forced_cost(row, found.taps)
             if cost - found.floor <= 1.2 * tolerance * cost or horizon > self.longest_startup:
                 return found
-        return self._solve(row, min(horizon, self.longest_startup), tolerance, initial, memory, None)[0]
+        return self._solve(row, min(horizon, self.longest_startup), tolerance, initial, memory, None)
 
     def _solve(
         self,
@@ -102,8 +103,7 @@ class Program:
         initial: bool,
         memory: int | None,
         stencil: Stencil | None,
-    ) -> tuple[Solution, float]:
-        """The solution, and its filter's cost over the horizon."""
+    ) -> Solution:
         p, channel = len(self.model.C), self._channel
         start = self._initial if initial else Channel.origin(len(self.A))
         length = min(self._length, horizon + 1) if stencil is None else 1
@@ -138,7 +138,11 @@ class Program:
                     floor, proof = value, candidate * shrink
         taps = multipliers[horizon::-1, :p] / self.base.innovation
         inputs = equations.split(proof)[0][: horizon + 1] @ channel.value.T
-        return Solution(floor, inputs, taps), float(self.cost(self.chain(row, taps, horizon + 1)[1]).sum())
+        return Solution(floor, inputs, taps)
+
+    def _forced_cost(self, row: int, taps: Array) -> float:
+        """A filter's worst case from rest, over as many steps as it has taps."""
+        return float(self.cost(self.chain(row, taps, len(taps))[1]).sum())
 
     def _blocks(self, length: int) -> Blocks:
         if length not in self._cached_blocks:

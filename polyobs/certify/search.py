@@ -6,9 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from polyobs.certify.kalman import spectral_radius
 from polyobs.certify.program import Program, Solution
-from polyobs.geometry.arrays import Array
+from polyobs.geometry.arrays import Array, spectral_radius
 
 # Shares of the gap: for the LP's own tolerance, and for what lies beyond its horizon. The rest goes to
 # cutting the filter short, less a reserve for the tail and the rounding of the final proof.

@@ -77,6 +77,11 @@ def as_number(value: Any, name: str) -> float:
     return array.item()
 
 
+def spectral_radius(A: Array) -> float:
+    """The largest modulus of an eigenvalue, of one matrix or of any in a stack."""
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import Array, as_count
+from polyobs.geometry.arrays import Array, as_count, spectral_radius
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.lp import LinearProgram
 from polyobs.geometry.polyhedron import Polyhedron
@@ -74,7 +74,7 @@ def maximal_invariant_set(
 def shrink_to_invariant(matrices: Array, omega: Polyhedron, push: Support, max_iterations: int) -> Polyhedron:
     """The iteration of `maximal_invariant_set`, on checked arguments; `push` is the support of W."""
     followed: set[bytes] = set()
-    radius, steps = np.abs(np.linalg.eigvals(matrices)).max(), 0
+    radius, steps = spectral_radius(matrices), 0
     while not omega.is_empty:
         rows = _rows(omega)
         frontier, cuts = rows[[row.tobytes() not in followed for row in rows]], [rows[:0]]
@@ -159,7 +159,7 @@ def maximal_controlled_invariant_set(
         raise InputError("B has no columns: without an input, use maximal_invariant_set")
     omega, W = set_in(X, "X", n, f"A is {n}×{n}").minimal(), disturbance_set(W, n)
     pushes = _pushes(B, set_in(U, "U", B.shape[1], f"B has {B.shape[1]} columns"))
-    radius, vertices = np.abs(np.linalg.eigvals(A)).max(), 0
+    radius, vertices = spectral_radius(A), 0
     with in_range():
         for step in range(as_count(max_iterations, "max_iterations", least=1) + 1):
             before = sum(pushes, omega - W).preimage(A)

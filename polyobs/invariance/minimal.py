@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError
-from polyobs.geometry.arrays import Array, as_array, as_number
+from polyobs.geometry.arrays import Array, as_array, as_number, spectral_radius
 from polyobs.geometry.inputs import vectors
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
@@ -95,7 +95,7 @@ def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:
         )
     if not W.is_bounded:
         raise InputError("W is unbounded, so no bounded set is invariant: bound every disturbance")
-    if (radius := np.abs(np.linalg.eigvals(A)).max()) >= 1 - ROUNDING:
+    if (radius := spectral_radius(A)) >= 1 - ROUNDING:
         raise InfeasibleError(
             f"A is not stable: it has a pole of modulus {radius:.6g}, so no least invariant set attracts the "
             "state. Close the loop first, and pass A + B K"
@@ -143,7 +143,7 @@ class _Limit:
                 break
             if 2 * terms.size > MAX_TERMS:
                 raise LimitError(
-                    f"A's slowest pole, of modulus {np.abs(np.linalg.eigvals(A)).max():.9g}, needs more than "
+                    f"A's slowest pole, of modulus {spectral_radius(A):.9g}, needs more than "
                     f"{len(terms) // len(summands)} terms of W + A W + …: sample the system more slowly"
                 )
             terms, power = np.concatenate([terms, tail]), product(power, power)

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from polyobs.errors import InputError, NumericalError
-from polyobs.geometry.arrays import Array, as_array
+from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
-from polyobs.policies.signals import as_signal, one_row
+from polyobs.policies.signals import first_guess, one_row, plant_samples
 
 _BLOCK = 4096
 
@@ -49,10 +48,7 @@ class Estimator:
         x0: ArrayLike | None,
         allow_missing: bool,
     ) -> None:
-        n = len(problem.A)
-        self._x = np.zeros(n) if x0 is None else as_array(x0, "x0").ravel()
-        if len(self._x) != n:
-            raise InputError(f"x0 has {len(self._x)} entries but the plant has {n} states: give one for each")
+        self._x = first_guess(x0, np.zeros(len(problem.A)))
         self._problem, self._policy, self._functional = problem, policy, functional
         self._plant, self._memory = LinearPlant(problem.A, problem.C), policy.start(())
         self._guarantee, self._allow_missing = guarantee, allow_missing
@@ -69,7 +65,7 @@ class Estimator:
 
         In the predictor form row k uses y(0) … y(k − 1); in the current form, y(k) too.
         """
-        outputs, inputs = self._samples(y, u)
+        outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=self._allow_missing)
         missing = np.isnan(outputs).any(axis=1)
         if missing.any():
             self._admit_missing(self._step + int(np.argmax(missing)))
@@ -82,18 +78,6 @@ class Estimator:
             for rows in map(slice, cuts, cuts[1:]):
                 x[rows], lower[rows], upper[rows], consistent[rows] = self._block(outputs[rows], inputs[rows])
         return Estimate(x, lower, upper, consistent)
-
-    def _samples(self, y: Any, u: Any) -> tuple[Array, Array]:
-        p, m = self._problem.D.shape
-        outputs = as_signal(y, "y", p, "outputs", self._step, allow_missing=self._allow_missing)
-        if u is None:
-            if self._problem.B.any() or self._problem.D.any():
-                raise InputError(f"u is missing but the plant has {m} known inputs: pass u, zeros if idle")
-            return outputs, np.zeros((len(outputs), m))
-        inputs = as_signal(u, "u", m, "inputs", self._step, allow_missing=False)
-        if len(inputs) != len(outputs):
-            raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")
-        return outputs, inputs
 
     def _admit_missing(self, step: int) -> None:
         pulse, earliest = self._guarantee.pulse, self._guarantee.pulse_from

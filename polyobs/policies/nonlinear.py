@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import EPS, Array, as_array
+from polyobs.geometry.arrays import EPS, Array
 from polyobs.model.callables import sample_range
 from polyobs.model.nonlinear import NonlinearSystem
 from polyobs.policies.loop import run_loop
 from polyobs.policies.reconstruction import Reconstruction
 from polyobs.policies.roots import solve
-from polyobs.policies.signals import as_signal, one_row
+from polyobs.policies.signals import as_signal, first_guess, known_inputs, one_row
 
 # States that differ by more than this share are two states. Rounding under a cube root comes near it.
 DISTINCT = 1e-4
@@ -231,10 +231,7 @@ class DeadbeatEstimator:
     """A nonlinear observer at work. Each call carries on from the last."""
 
     def __init__(self, observer: DeadbeatObserver, x0: ArrayLike | None) -> None:
-        n = len(observer._guess)
-        self._x = observer._guess if x0 is None else as_array(x0, "x0").ravel()
-        if len(self._x) != n:
-            raise InputError(f"x0 has {len(self._x)} entries but the plant has {n} states: give one for each")
+        self._x = first_guess(x0, observer._guess)
         if not observer._classes.system.contains(self._x):
             raise InputError(f"x0 = {self._x.tolist()} is outside the domain: give a point of it")
         self._observer, self._memory, self._step = observer, observer.start(()), 0
@@ -249,13 +246,7 @@ class DeadbeatEstimator:
         classes, memory = self._observer._classes, self._memory
         m = classes.system.inputs
         outputs = as_signal(y, "y", len(classes.output_size), "outputs", self._step, allow_missing=True)
-        if u is None and m:
-            raise InputError(f"u is missing but the plant has {m} inputs: pass u")
-        inputs = (
-            outputs[:, :0] if u is None else as_signal(u, "u", m, "inputs", self._step, allow_missing=False)
-        )
-        if len(inputs) != len(outputs):
-            raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")
+        inputs = known_inputs(u, m, len(outputs), self._step, needed=m > 0)
         known = np.hstack([inputs, outputs])
         with np.errstate(all="ignore"):
             trace = run_loop(NonlinearPlant(classes.system), self._observer, self._x, memory, outputs, known)

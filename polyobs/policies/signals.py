@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
+from polyobs.geometry.arrays import Array, as_array
+from polyobs.model.problem import Problem
 
 
 def _floats(value: Any, name: str) -> Array:
@@ -44,3 +45,34 @@ def as_signal(value: Any, name: str, width: int, what: str, first: int, *, allow
         )
         raise InputError(f"{name} is {signal[k, i]} at sample {first + k}: give a finite number{remedy}")
     return signal
+
+
+def first_guess(x0: Any, default: Array) -> Array:
+    """x0 as a state of the size of `default`, which stands in for None."""
+    x = default if x0 is None else as_array(x0, "x0").ravel()
+    if len(x) != len(default):
+        raise InputError(
+            f"x0 has {len(x)} entries but the plant has {len(default)} states: give one for each"
+        )
+    return x
+
+
+def known_inputs(u: Any, width: int, samples: int, first: int, *, needed: bool) -> Array:
+    """The inputs that go with `samples` outputs. None means zeros, unless the plant `needed` them."""
+    if u is None:
+        if needed:
+            raise InputError(f"u is missing but the plant has {width} known inputs: pass u, zeros if idle")
+        return np.zeros((samples, width))
+    inputs = as_signal(u, "u", width, "inputs", first, allow_missing=False)
+    if len(inputs) != samples:
+        raise InputError(f"u has {len(inputs)} samples but y has {samples}: give a row per sample")
+    return inputs
+
+
+def plant_samples(
+    problem: Problem, y: Any, u: Any, first: int, *, allow_missing: bool
+) -> tuple[Array, Array]:
+    """The outputs and the inputs of a problem's plant, a row for each sample."""
+    p, m = problem.D.shape
+    outputs = as_signal(y, "y", p, "outputs", first, allow_missing=allow_missing)
+    return outputs, known_inputs(u, m, len(outputs), first, needed=bool(problem.B.any() or problem.D.any()))

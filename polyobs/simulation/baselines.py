@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.errors import InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import EPS, Array, as_array, as_count
+from polyobs.geometry.arrays import EPS, Array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, require_problem
 from polyobs.policies.estimator import Estimate, one_step
-from polyobs.policies.signals import as_signal
+from polyobs.policies.signals import first_guess, plant_samples
 
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
 MAX_EXACT_DIMENSION = 6
@@ -40,9 +40,7 @@ class _SetObserver(ABC):
             )
         options = checked_options({"form": form, "functional": functional}, n)
         self._current, self._rows = options.get("form") == "current", options.get("functional", np.eye(n))
-        self._centre = np.zeros(n) if x0 is None else as_array(x0, "x0").ravel()
-        if len(self._centre) != n:
-            raise InputError(f"x0 has {len(self._centre)} entries but the plant has {n} states: give {n}")
+        self._centre = first_guess(x0, np.zeros(n))
         self._step = 0
         # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
         self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
@@ -56,15 +54,7 @@ class _SetObserver(ABC):
 
         The estimate is the middle of the interval. An inconsistent sample is marked and left unused.
         """
-        problem = self._problem
-        outputs = as_signal(y, "y", len(problem.C), "outputs", self._step, allow_missing=False)
-        if u is None and not (problem.B.any() or problem.D.any()):
-            u = np.zeros((len(outputs), problem.B.shape[1]))
-        if u is None:
-            raise InputError("u is missing but the plant has known inputs: pass u, zeros if idle")
-        inputs = as_signal(u, "u", problem.B.shape[1], "inputs", self._step, allow_missing=False)
-        if len(inputs) != len(outputs):
-            raise InputError(f"u has {len(inputs)} samples but y has {len(outputs)}: give a row per sample")
+        outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=False)
         lower, upper = np.empty((2, len(outputs), len(self._rows)))
         consistent = np.empty(len(outputs), dtype=bool)
         try:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.kalman import kalman, spectral_radius
+from polyobs.certify.kalman import kalman
 from polyobs.certify.model import Model
 from polyobs.certify.parallel import one_blas_thread
-from polyobs.geometry.arrays import Array
+from polyobs.geometry.arrays import Array, spectral_radius
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 from polyobs.policies.linear import LinearPolicy

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyobs.certify.model import Model
-from polyobs.geometry.arrays import Array
+from polyobs.geometry.arrays import Array, spectral_radius
 
 _MAX_ENTRIES = 2**24
 
@@ -21,7 +21,7 @@ class WorstCase:
         """None if the gain is unstable, or too slow to sum."""
         model = self.model
         A, G = model.A - gain @ model.C, model.G - gain @ model.H
-        if not np.isfinite(A).all() or np.abs(np.linalg.eigvals(A)).max() > 1 - 1e-7:
+        if not np.isfinite(A).all() or spectral_radius(A) > 1 - 1e-7:
             return None
         rows, (n, m) = model.rows - direct @ model.C, G.shape
         responses, powers = G, [A]

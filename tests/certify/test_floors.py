@@ -37,9 +37,10 @@ def test_both_smoothers_solve_the_same_lp():
     )
     program = Program(Model.of(problem, None, "predictor"))
     assert program._stencil is not None
-    (banded, banded_cost), (blocked, blocked_cost) = (
+    banded, blocked = (
         program._solve(1, 90, 1e-5, False, None, stencil) for stencil in (program._stencil, None)
     )
+    banded_cost, blocked_cost = (program._forced_cost(1, found.taps) for found in (banded, blocked))
     assert banded.floor == pytest.approx(blocked.floor, rel=2e-5)
     assert banded_cost == pytest.approx(blocked_cost, rel=2e-5)
     assert banded.floor <= blocked_cost and blocked.floor <= banded_cost
