@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import EPS, Array
@@ -26,6 +26,12 @@ DISTINCT = 1e-4
 
 # Two trajectories that start apart have met if they end nearer than this. Errs towards a rival.
 _MET = 1e-8
+
+# A sensor that does not answer to this share of the state is flat there. Errs towards flat.
+_NUDGE = 1e-7
+
+# How far from a solution, as shares of its size, the search for a second one starts.
+_PROBES = (0.1, 0.01, 0.001)
 
 _RESTARTS = 24
 
@@ -81,9 +87,28 @@ class Classes:
         return other if apart > DISTINCT or fading else None
 
     def is_alone(self, first: Array, y: Array, u: Array, rng: np.random.Generator) -> bool:
-        """Whether no rival turns up, from nearby or from a random point of the domain."""
-        starts = self.near(first, rng), sample_range(self.system.domain, rng)
+        """Whether no rival turns up, from nearby or from a random point of the domain.
+
+        A solver stops at the edge of a flat stretch, where the rivals all lie to one side. So the starts
+        come in opposite pairs. A reading from a flat stretch of a sensor fixes nothing, and is left out.
+        """
+        states = (self.system.follow(first, u[:k]) for k in range(len(y)))
+        y = np.where([self.flat_outputs(x) for x in states if x is not None], np.nan, y)
+        starts = [sample_range(self.system.domain, rng)]
+        for distance in _PROBES:
+            start = self.near(first, rng, distance)
+            starts += [start, np.clip(2 * first - start, *self.system.domain)]
         return all(self.rival(first, y, u, start) is None for start in starts)
+
+    def flat_outputs(self, x: Array) -> NDArray[np.bool_]:
+        """Which outputs stand still beside x along every axis: in saturation, a dead zone or a quantum."""
+
+        def still(step: Array) -> NDArray[np.bool_]:
+            near, far = self.system.measure(x + step), self.system.measure(x + 2 * step)
+            return np.zeros(len(self.output_size), bool) if near is None or far is None else near == far
+
+        steps = np.diag(_NUDGE * np.maximum(np.abs(x), self.state_size))
+        return np.all([still(step) | still(-step) for step in steps], axis=0)
 
     def previous(self, x: Array, u: Array, rng: np.random.Generator) -> Array | None:
         """A point of f⁻¹(x)."""
@@ -175,7 +200,8 @@ class DeadbeatObserver:
         """Estimate x(k) in row k from y(0) … y(k − 1); row 0 is x0, by default some point of the domain.
 
         Rows from `steps` on are `exact`, unless the samples before them fit no trajectory that can be found
-        (noise, a wrong model) or fit two (an input that hides a state). A missing output is NaN.
+        (noise, a wrong model) or fit several (an input that hides a state; a sensor that is saturated, in a
+        dead zone or quantised). A missing output is NaN.
         """
         return self.estimator(x0).run(y, u)
 

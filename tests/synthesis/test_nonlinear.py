@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, Policy, deadbeat_gain, deadbeat_observer
+from polyobs.model.nonlinear import NonlinearSystem
+from polyobs.policies.nonlinear import Classes, DeadbeatObserver
 
 POSITIVE = (0, np.inf)
 
@@ -179,6 +181,53 @@ def test_a_missing_or_impossible_sample_is_marked_and_outlived(fault):
     result = deadbeat_observer(f, h, 2).run(y)
     assert np.flatnonzero(~result.exact).tolist() == [0, 1, 5, 6]
     np.testing.assert_allclose(result.x[result.exact], x[result.exact], atol=1e-9)
+
+
+def rotation(x):
+    return np.array([[0.99, 0.2], [-0.2, 0.99]]) @ x
+
+
+def dead_zone(value, lower, upper):
+    return value - np.clip(value, lower, upper)
+
+
+FLAT = {
+    "saturation": (rotation, lambda x: np.clip(x[0], -6, 6)),
+    "saturated sum": (rotation, lambda x: np.minimum(x[0] - 0.3 * x[1], 6)),
+    "dead zone": (rotation, lambda x: dead_zone(x[0], 6, 7.5)),
+    "smooth saturation": (rotation, lambda x: np.minimum(x[0] - 6, 0) ** 3),
+    "saturated rate": (lambda x: [x[0] + 0.2 * np.clip(x[1], -6, 6), x[1] - 0.2 * x[0]], first),
+}
+
+
+@pytest.mark.parametrize("name", FLAT)
+def test_a_flat_stretch_makes_no_row_exact(name):
+    f, h = FLAT[name]
+    # Built directly, so that the test of Assumption 1 cannot refuse the plant first.
+    classes = Classes(NonlinearSystem.of(f, h, None, 2, 0, None, None), np.ones(2), np.ones(1))
+    observer = DeadbeatObserver(2, classes, np.ones(2))
+    for angle in (0.7, 2.9, 5.0):
+        x, y = simulate(f, h, [8 * np.cos(angle), 8 * np.sin(angle)], 25)
+        result = observer.run(y)
+        assert 5 < result.exact.sum() < 23
+        np.testing.assert_allclose(result.x[result.exact], x[result.exact], atol=1e-6)
+
+
+@pytest.mark.parametrize("quantum", [1e-2, 1e-5])
+def test_a_quantised_sensor_is_never_exact(quantum):
+    def h(x):
+        return quantum * np.round(x[0] / quantum)
+
+    x, y = simulate(rotation, h, [1, 2], 8)
+    assert not deadbeat_observer(rotation, h, 2).run(y, x0=x[0] + quantum / 10).exact.any()
+
+
+def test_a_second_sensor_covers_for_a_saturated_one():
+    def h(x):
+        return [np.clip(x[0], -6, 6), x[0] + x[1], x[1]]
+
+    x, y = simulate(rotation, h, [8, 0], 6)
+    assert_exact(deadbeat_observer(rotation, h, 2).run(y), x, 1)
 
 
 def test_step_by_step_is_run():
