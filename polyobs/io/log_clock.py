@@ -11,8 +11,8 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
-from polyobs.io.log_cells import MISSING, Numbers
-from polyobs.io.log_header import names_a_time
+from polyobs.io.log_cells import MISSING, Numbers, looks_numeric
+from polyobs.io.log_header import Header, bare
 from polyobs.model.typed import quoted
 
 # A row may come this many steps early or late: half way to where a lost or repeated row would put it.
@@ -24,6 +24,17 @@ _PER_SECOND = np.array([1, 1e3, 1e6, 1e9, 60, 3600, 1 / 60, 1 / 3600, 1 / _DAY])
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?:\s?([ap])m)?", re.IGNORECASE)
 _POINT = Numbers(",", ".")
 _OVERRIDE = "or, if every row is one sample, switch the check off (--no-time-check)"
+
+_TIME_WORDS = "time|timestamp|datetime|date|zeit|temps|tiempo|tempo|tijd|tid|czas"
+_UNIT_WORDS = "[mμun]?s(?:ecs?)?|(?:milli|micro|nano)(?:s|secs?|seconds?)|seconds|minutes|hours"
+_TIME = re.compile(rf"(?:{_TIME_WORDS})(?:[\W_].*)?|t_[mun]?s")
+# TimeUS, millis, host_time or header.stamp. Such a name may also be a duration's, as in loop_time.
+_TIME_LIKE = re.compile(
+    rf".*(?:time|stamp|zeit|elapsed|epoch|clock).*|(?:.*[\W_])?(?:{_TIME_WORDS}|utc|ticks?|millis|micros|nanos)"
+    rf"(?:[\W_].*)?|(?:ts?_?)?(?:{_UNIT_WORDS})(?:\(\))?"
+)
+_COUNTERS = ("t", "k", "step", "sample", "seconds", "index")
+_DATES = ("date", "datum")
 
 
 class Clock:
@@ -100,14 +111,56 @@ class Clock:
         )
 
 
-def is_clock(cells: Sequence[str]) -> bool:
-    """Whether a column with an unfamiliar name holds times: most of its rows rise by one step."""
+def time_columns(header: Header, name: str | None, rows: Sequence[Sequence[str]]) -> tuple[int, ...]:
+    """The column of times, if the names or the first rows show one, after that of dates, if it is another."""
+    if name is not None:
+        return (header.column(name),)
+    free = {i: bare(cell) for i, cell in enumerate(header.cells) if i not in header.columns}
+    dates = [i for i, word in free.items() if word in _DATES]
+    times = [i for i, word in free.items() if _TIME.fullmatch(word) and i not in dates]
+    times.sort(key=lambda i: len(free[i]))  # time comes before time_constant.
+    # Further right, T and K are more likely a temperature and a gain.
+    counters = [
+        i for word in _COUNTERS for i in free if free[i] == word and (not i or header.cells[i][0] not in "TK")
+    ]
+    likely = [i for i, word in free.items() if _TIME_LIKE.fullmatch(word) and i not in dates]
+    candidates = (*times, *(i for i in counters if free[i] == "t"), *likely)
+    rising = next(([i] for i in candidates if _rises(_steps(rows, i))), [])
+    named = (*dates[:1], *(rising or times or counters)[:1])
+    return named or ((0,) if 0 in free and _is_even(_steps(rows, 0)) else ())
+
+
+def names_a_time(heading: str) -> bool:
+    """Whether a column so headed holds times, and not the numbers of the samples."""
+    word = bare(heading)
+    return word == "t" or ("tick" not in word and bool(_TIME.fullmatch(word) or _TIME_LIKE.fullmatch(word)))
+
+
+def _steps(rows: Sequence[Sequence[str]], i: int) -> Array:
+    cells = [pointed(row[i].strip()) for row in rows if i < len(row) and any(map(str.isdigit, row[i][:40]))]
     with np.errstate(all="ignore"):
-        steps = np.diff(seconds(cells)[0])
-        if len(steps) < 2 or not np.isfinite(steps).all():
-            return False
-        step = np.median(steps)
-        return bool(step > 0 and np.mean(np.abs(steps - step) <= _DRIFT * step) > 0.75)
+        return np.diff(seconds(cells)[0])
+
+
+def _rises(steps: Array) -> bool:
+    """Whether a column moves as a clock does, which seldom runs backwards and often forwards."""
+    forwards, backwards = int(np.sum(steps > 0)), int(np.sum(~(steps >= 0)))
+    return forwards >= max(1, len(steps) / 10, 4 * backwards)
+
+
+def _is_even(steps: Array) -> bool:
+    """Whether most rows rise by one step."""
+    if len(steps) < 2 or not np.isfinite(steps).all():
+        return False
+    step = np.median(steps)
+    return bool(step > 0 and np.mean(np.abs(steps - step) <= _DRIFT * step) > 0.75)
+
+
+def pointed(cell: str) -> str:
+    """A time such as 0,5 as 0.5; any other as it is."""
+    return (
+        cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell and looks_numeric(cell) else cell
+    )
 
 
 def as_numbers(cells: Sequence[str]) -> Array | None:

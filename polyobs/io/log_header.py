@@ -13,11 +13,6 @@ from polyobs.model.typed import quoted
 
 _DELIMITERS = (";", ",", "\t", "|", " ")
 _UNIT = re.compile(r"\s?[\[(][^][()]*+[\])]\s*+$")
-_TIME = re.compile(
-    r"(?:time|timestamp|datetime|date|zeit|temps|tiempo|tempo|tijd|tid|czas)(?:[\W_].*)?|t_[mun]?s"
-)
-_COUNTERS = ("t", "k", "step", "sample", "seconds", "index")
-_DATES = ("date", "datum")
 
 
 @dataclass(frozen=True)
@@ -35,25 +30,12 @@ class Header:
         """The number of columns up to the last that has a name."""
         return max(i for i, cell in enumerate(self.cells) if cell) + 1
 
-    def time_columns(self, name: str | None) -> tuple[int, ...]:
-        """The column of times, if one is so named, after the column of dates, if that is another."""
-        if name is not None:
-            found = _matches(self.cells, name)
-            if len(found) != 1:
-                raise InputError(f"{len(found)} columns are called {quoted(name)}: {_listing(self.cells)}")
-            return (found[0],)
-        free = {i: _bare(cell) for i, cell in enumerate(self.cells) if i not in self.columns}
-        dates = [i for i, word in free.items() if word in _DATES]
-        times = [i for i, word in free.items() if _TIME.fullmatch(word) and i not in dates]
-        times.sort(key=lambda i: len(free[i]))  # time comes before time_constant.
-        # Further right, T and K are more likely a temperature and a gain.
-        counters = [
-            i
-            for word in _COUNTERS
-            for i in free
-            if free[i] == word and (not i or self.cells[i][0] not in "TK")
-        ]
-        return (*dates[:1], *(times or counters)[:1])
+    def column(self, name: str) -> int:
+        """The one column that is so called."""
+        found = _Index(self.cells).find(name)
+        if len(found) != 1:
+            raise InputError(f"{len(found)} columns are called {quoted(name)}: {_listing(self.cells)}")
+        return found[0]
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Any:
@@ -126,7 +108,7 @@ class _Index:
     def __init__(self, cells: Sequence[str]) -> None:
         self._places: dict[tuple[int, str], list[int]] = {}
         for i, cell in enumerate(cells):
-            for key in enumerate((cell, folded(cell), _bare(cell))):
+            for key in enumerate((cell, folded(cell), bare(cell))):
                 self._places.setdefault(key, []).append(i)
 
     def find(self, name: str) -> list[int]:
@@ -134,11 +116,7 @@ class _Index:
         return next(filter(None, map(self._places.get, keys)), [])
 
 
-def _matches(cells: Sequence[str], name: str) -> list[int]:
-    return _Index(cells).find(name)
-
-
-def _bare(cell: str) -> str:
+def bare(cell: str) -> str:
     """A folded header without its unit, and without the quote that keeps a formula text."""
     return folded(_UNIT.sub("", cell[:200]).removeprefix("'"))
 
@@ -184,8 +162,3 @@ def _listing(cells: Sequence[str]) -> str:
 
 def _joined(names: Sequence[str]) -> str:
     return ", ".join(map(quoted, names[:12])) + (", ..." if len(names) > 12 else "")
-
-
-def names_a_time(heading: str) -> bool:
-    """Whether a column so headed holds times, and not the numbers of the samples."""
-    return bool(_TIME.fullmatch(_bare(heading))) or _bare(heading) in ("t", "seconds")

@@ -16,7 +16,7 @@ import numpy as np
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array
 from polyobs.io.log_cells import MISSING, Numbers, looks_numeric, plain
-from polyobs.io.log_clock import Clock, is_clock
+from polyobs.io.log_clock import Clock, pointed, time_columns
 from polyobs.io.log_header import Header, find_header, split_rows
 from polyobs.io.text import encoding_of, folded, reading, repaired
 from polyobs.model.typed import quoted
@@ -81,6 +81,7 @@ class _Source:
     def __init__(self, stream: io.TextIOWrapper, names: Sequence[str]) -> None:
         self._stream, self._characters, self._row_start = stream, 0, 0
         self._head: list[str] = []
+        self._ended = False
         size = 0
         while len(self._head) < MAX_HEADER_LINE and size <= MAX_ROW_CHARACTERS and (line := self._line()):
             self._head.append(line)
@@ -119,15 +120,17 @@ class _Source:
             if self._characters - self._row_start > MAX_ROW_CHARACTERS:
                 raise csv.Error
             yield line if line.isascii() else repaired(line, page)
+        self._ended = True
 
     def _refuse_swallowed_rows(self, row: _Row, line: int) -> None:
-        """A cell in quotes may span lines, but not ones that look like rows."""
-        delimiter, least = self.header.delimiter, max(self.header.width - 1, 1)
-        for cell in row:
-            if any(part.count(delimiter) >= least for part in cell.split("\n")[1:]):
-                raise InputError(
-                    f"line {line}: a quote opens and takes in the rows below: close or remove it"
-                )
+        """A cell in quotes may span lines, if the quote is closed and no two of them read as samples."""
+        header = self.header
+        lines = (part.split(header.delimiter) for part in header.delimiter.join(row).split("\n"))
+        if (
+            self._ended
+            or sum(len(cells) >= header.width and _has_readings(cells, header) for cells in lines) > 1
+        ):
+            raise InputError(f"line {line}: a quote opens and takes in the rows below: close or remove it")
 
 
 class _Table:
@@ -139,12 +142,9 @@ class _Table:
         self.header, self.blank_rows = header, blank_rows
         self.numbers = Numbers(header.delimiter if header.width > 1 else ",", decimal)
         first = [row for row in first[:MAX_HEADER_LINE] if "".join(row).strip()]
-        self.times = header.time_columns(time)
-        if not self.times and 0 not in header.columns:
-            cells = [_pointed(row[0].strip()) for row in first if any(map(str.isdigit, row[0][:40]))]
-            self.times = (0,) if is_clock(cells) else ()
+        self.times = time_columns(header, time, first)
         self.time_names = tuple(header.cells[i] or "time" for i in self.times)
-        self.lengths = self._lengths(first)
+        self.lengths = self._lengths([row for row in first if _has_readings(row, header)] or first)
         self.clock: Clock | None = None
         self.started = False
         # The first row that is blank but may be a sample, and whether a sample has come after it.
@@ -175,7 +175,7 @@ class _Table:
         values = [self.numbers.column(cells, lines, name) for cells, name in zip(columns, names, strict=True)]
         times = [[row[i].strip() for row in rows] for i in self.times]
         if times and self.numbers.mark != ".":
-            times[-1] = list(map(_pointed, times[-1]))
+            times[-1] = list(map(pointed, times[-1]))
         if self.clock is not None:
             self.clock.check(times[-1], lines)
         if self.doubt and not (self.clock is not None and self.clock.is_running):
@@ -192,12 +192,13 @@ class _Table:
         usual = Counter(map(len, first)).most_common(1)[0][0] if first else 0
         if usual > header.width:
             # 1,5 would also make a row longer. That shows in the last named column only if it is read.
-            pointed = any("." in cell for row in first for cell in row)
-            if header.delimiter != "," or pointed or header.width - 1 in header.columns:
+            points = any("." in cell for row in first for cell in row)
+            if header.delimiter != "," or points or header.width - 1 in header.columns:
                 lengths.add(usual)
-        # Spreadsheets leave out empty cells at the end of a row, as in a column of remarks.
+        # Spreadsheets leave out empty cells at the end of a row, as in a column of remarks. Oscilloscopes
+        # head further columns for their settings, and fill them only at the top.
         for last in range(header.width - 1, max(*header.columns, *self.times, 0), -1):
-            if any(looks_numeric(row[last]) for row in first if len(row) > last):
+            if 2 * sum(looks_numeric(row[last]) for row in first if len(row) > last) >= max(len(first), 1):
                 break
             lengths.add(last)
         return lengths
@@ -236,7 +237,7 @@ class _Table:
         clock = cells[self.times[-1]] if self.times else ""
         if clock.lower() not in MISSING:
             return not any(map(str.isdigit, clock)) and all(c == "1" or not looks_numeric(c) for c in signals)
-        if any(looks_numeric(cell.strip("()")) for cell in cells):
+        if any(looks_numeric(cell.strip("()")) for cell in cells[: min(self.lengths)]):
             return False
         if worded := [cell for cell in signals if cell.lower() not in MISSING]:
             return all(cell[0] in "[(" or not _FAULT.search(cell) for cell in worded)
@@ -246,15 +247,15 @@ class _Table:
         return "-" in signals
 
 
+def _has_readings(row: _Row, header: Header) -> bool:
+    """Whether the columns that are read hold a number, and nothing but numbers and missing samples."""
+    cells = [plain(row[i]) if i < len(row) else "" for i in header.columns]
+    given = [cell for cell in cells if cell.lower() not in MISSING]
+    return bool(given) and all(map(looks_numeric, given))
+
+
 def _position(file: io.BufferedReader) -> tuple[int, int | None]:
     return (file.tell(), os.fstat(file.fileno()).st_size) if file.seekable() else (0, None)
-
-
-def _pointed(cell: str) -> str:
-    """A time such as 0,5 as 0.5; any other as it is."""
-    return (
-        cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell and looks_numeric(cell) else cell
-    )
 
 
 def _too_long(line: int) -> LimitError:
