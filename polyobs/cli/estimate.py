@@ -10,7 +10,6 @@ from polyobs.cli.terminal import note, progress_display, say
 from polyobs.io.design_file import load_design
 from polyobs.io.log_envelope import Envelope
 from polyobs.io.logs import LogRow, LogSummary, estimate_log
-from polyobs.policies.estimator import Estimate
 
 
 def run(arguments: Namespace) -> bool:
@@ -35,9 +34,9 @@ def run(arguments: Namespace) -> bool:
             **common.given(arguments, "time", "decimal", "blank_rows"),
         )
     if arguments.plot is not None:
-        time, x, lower, upper, consistent = envelope.points()
-        thinned = Estimate(x, lower, upper, consistent)
-        common.draw(arguments.plot, "plot_estimates", thinned, names=d.names, time=time)
+        from polyobs.plot import runs, save_figure
+
+        save_figure(runs.draw_estimates(*envelope.points(), d.names), arguments.plot)
     result = {"names": d.names, "consistent": not summary.inconsistent} | asdict(summary)
     if common.publish(result, arguments, to_file=False):
         sys.stdout.flush()
@@ -62,12 +61,12 @@ def _print(summary: LogSummary, line: Callable[[str], None]) -> None:
             f"{_place(summary.first_missing)}: the intervals were widened to cover that."
         )
     if summary.first_inconsistent is None:
-        line(f"{summary.samples} samples, all consistent with the stated bounds.")
+        line(f"{summary.samples} samples, no contradiction found.")
     else:
         line(
             f"{summary.inconsistent} of {summary.samples} samples are inconsistent, first at "
             f"{_place(summary.first_inconsistent)}: by then the model, a bound or --x0 was wrong, "
-            f"so the intervals are not guaranteed."
+            f"so the intervals are not guaranteed from there on."
         )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from polyobs.geometry.arrays import Array
 from polyobs.io.log_clock import as_numbers
@@ -13,11 +12,14 @@ _MAX_BUCKETS = 2048
 
 
 class Envelope:
-    """The extremes of each bucket of samples. Buckets double in length whenever there are too many."""
+    """The extremes of each bucket of samples. Buckets double in length whenever there are too many.
+
+    The first contradiction always starts a bucket, so its place is kept exactly.
+    """
 
     def __init__(self) -> None:
         self._count, self._length, self._timed = 0, 1, True
-        # A row per bucket: the least and the largest of [sample, time, consistent, estimates, bounds].
+        # A row per bucket: the least and the largest of [sample, time, consistent, guaranteed, x, bounds].
         self._least = self._largest = np.zeros((0, 0))
 
     def add(self, times: Sequence[str] | None, estimate: Estimate) -> None:
@@ -25,10 +27,14 @@ class Envelope:
         samples = np.arange(self._count, self._count + len(estimate.x))
         numbers = None if times is None else as_numbers(times)
         self._count += len(samples)
-        self._timed &= numbers is not None and bool(np.isfinite(numbers).all())
+        latest = self._largest[-1, 1] if len(self._largest) else -np.inf
+        self._timed &= numbers is not None and bool(
+            np.isfinite(numbers).all() and (np.diff(numbers, prepend=latest) >= 0).all()
+        )
         while self._count > self._length * _MAX_BUCKETS:
             self._length *= 2
-        shared = (samples, samples if numbers is None else numbers, estimate.consistent, estimate.x)
+        flags = (estimate.consistent, estimate.guaranteed)
+        shared = (samples, samples if numbers is None else numbers, *flags, estimate.x)
         least, largest = (
             np.vstack([kept.reshape(-1, new.shape[1]), new])
             for kept, new in (
@@ -36,13 +42,16 @@ class Envelope:
                 (self._largest, np.column_stack([*shared, estimate.upper])),
             )
         )
-        starts = np.unique(least[:, 0] // self._length, return_index=True)[1]
+        starts = np.unique(least[:, 0] // self._length - least[:, 3], return_index=True)[1]
         self._least, self._largest = np.minimum.reduceat(least, starts), np.maximum.reduceat(largest, starts)
 
-    def points(self) -> tuple[Array, Array, Array, Array, NDArray[np.bool_]]:
-        """Time (or sample), estimate, lower, upper and flag. A bucket gives a point at each of its ends."""
-        n = (self._least.shape[1] - 3) // 2
+    def points(self) -> tuple[Estimate, Array, Array | None]:
+        """A run with a point at each end of each bucket, the points' samples, and their times if known."""
+        n = (self._least.shape[1] - 4) // 2
         copies = 1 if self._length == 1 else 2
-        ends = np.stack([self._least, self._largest][:copies], axis=1).reshape(-1, 3 + 2 * n)
+        ends = np.stack([self._least, self._largest][:copies], axis=1).reshape(-1, 4 + 2 * n)
         least, largest = (np.repeat(side, copies, axis=0) for side in (self._least, self._largest))
-        return ends[:, int(self._timed)], ends[:, 3:-n], least[:, -n:], largest[:, -n:], least[:, 2] > 0
+        run = Estimate(
+            ends[:, 4:-n], least[:, -n:], largest[:, -n:], least[:, 2] > 0, guaranteed=least[:, 3] > 0
+        )
+        return run, ends[:, 0], ends[:, 1] if self._timed else None

@@ -19,7 +19,7 @@ from polyobs.io.log_writer import header_line, row_lines
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 from polyobs.model.typed import quoted
-from polyobs.policies.estimator import Estimate, Estimator
+from polyobs.policies.estimator import Estimate, Estimator, row_of
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 BLANK_ROWS = ("skip", "missing")
@@ -141,7 +141,7 @@ class _Tally:
         self.missing += len(missing)
         self.inconsistent += len(inconsistent)
         self.samples += len(block.lines)
-        self.last = Estimate(estimate.x[-1], estimate.lower[-1], estimate.upper[-1], estimate.consistent[-1])
+        self.last = row_of(estimate, -1)
 
     def _first(self, block: Block, rows: Any) -> LogRow | None:
         if not len(rows):

@@ -71,20 +71,38 @@ def _scale_errors(ax: Any, bound: Array) -> None:
 def plot_estimates(
     run: Estimate, *, names: Sequence[str] | None = None, time: ArrayLike | None = None
 ) -> "Figure":
-    """A run's estimates inside their intervals, with inconsistent samples marked."""
+    """A run's estimates inside their intervals, which are grey from the first contradiction on."""
     if not isinstance(run, Estimate) or np.ndim(run.x) != 2:
         raise InputError("there is no run to draw: give what an estimator's run returns")
-    samples, count = np.shape(run.x)
+    count = np.shape(run.x)[1]
     names = [f"x{i + 1}" for i in range(count)] if names is None else names
-    time, tables = np.arange(samples) if time is None else time, (run.x, run.lower, run.upper)
-    times, (estimates, low, high), explained = _checked_run(names, time, tables, run.consistent)
-    verdict = "" if explained.all() else f", first inconsistent at {times[np.argmin(explained)]:.12g}"
-    figure = _figure(len(names), f"Estimates with guaranteed intervals{verdict}")
+    return draw_estimates(run, np.arange(len(run.x), dtype=float), time, names)
+
+
+def draw_estimates(run: Estimate, samples: Array, time: ArrayLike | None, names: Sequence[str]) -> "Figure":
+    """The figure of `plot_estimates`, for a run whose rows are the given samples of a longer one."""
+    tables = (run.x, run.lower, run.upper)
+    times, (estimates, low, high), explained = _checked_run(
+        names, samples if time is None else time, tables, run.consistent
+    )
+    counted, held = np.array_equal(times, samples), int(np.sum(run.guaranteed))
+    if held == len(times):
+        title = "Estimates with guaranteed intervals: no contradiction found"
+    elif explained[held]:
+        title = "Estimates, not guaranteed: an earlier sample contradicted the bounds"
+    else:
+        when = "" if counted else f" (time {times[held]:.12g})"
+        title = f"Estimates, not guaranteed from the first contradiction at sample {samples[held]:.0f}{when}"
+    figure = _figure(len(names), title)
     at, _, flagged = style.thinned(times, np.zeros(len(times)), 1.0 - explained)
-    label = "sample" if not len(times) or (times[0] == 0 and (times % 1 == 0).all()) else "time"
-    for i, ax in style.panels(figure, names, label):
-        band = style.thinned(times, low[:, i], high[:, i])
-        ax.fill_between(*band, color=PALE, edgecolor=SKY, linewidth=0.6, label="guaranteed interval")
+    for i, ax in style.panels(figure, names, "sample" if counted else "time"):
+        for rows, label, fill, edge in (
+            (slice(held), "guaranteed interval", PALE, SKY),
+            (slice(held, None), "interval, not guaranteed", "#dddddd", "#aaaaaa"),
+        ):
+            if len(times[rows]):
+                band = style.thinned(times[rows], low[rows, i], high[rows, i])
+                ax.fill_between(*band, facecolor=fill, edgecolor=edge, linewidth=0.6, label=label)
         ax.plot(*_trace(times, estimates[:, i]), color=BLUE, linewidth=1, label="estimate")
         if flagged.any():
             marks = {"colors": RED, "linewidth": 1.2, "transform": ax.get_xaxis_transform()}

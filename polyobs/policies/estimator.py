@@ -1,7 +1,7 @@
 """A running estimator: the loop, with the guaranteed interval and the consistency flag."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,20 +20,46 @@ _BLOCK = 4096
 class Estimate:
     """Estimates `x`, with lower ≤ true value ≤ upper while the stated bounds hold.
 
-    `consistent` is False at a sample that those bounds cannot explain. `run` gives a row per sample;
-    `step` gives one row.
+    `consistent` is False at a sample that those bounds cannot explain. Such a sample proves them wrong,
+    so `guaranteed` is False from it on, in later calls too, even where `consistent` is True again.
+    `run` gives a row per sample; `step` gives one row.
     """
 
     x: Array
     lower: Array
     upper: Array
     consistent: NDArray[np.bool_]
+    guaranteed: NDArray[np.bool_] = field(default=None, kw_only=True)  # type: ignore[arg-type]
+
+    def __post_init__(self) -> None:
+        if self.guaranteed is None:
+            flags = np.asarray(self.consistent, dtype=bool)
+            object.__setattr__(
+                self, "guaranteed", np.logical_and.accumulate(flags) if flags.ndim else flags[()]
+            )
+
+
+def row_of(run: Estimate, k: int) -> Estimate:
+    """Row k of a run."""
+    return Estimate(run.x[k], run.lower[k], run.upper[k], run.consistent[k], guaranteed=run.guaranteed[k])
+
+
+class Contradiction:
+    """Remembers, from call to call, whether a sample has contradicted the bounds."""
+
+    def __init__(self) -> None:
+        self._found = False
+
+    def guaranteed(self, consistent: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """For each of the next samples, whether it and all before it were consistent."""
+        flags = np.logical_and.accumulate(consistent) & (not self._found)
+        self._found |= not consistent.all()
+        return flags
 
 
 def one_step(run: Callable[[Array, Array | None], Estimate], y: ArrayLike, u: ArrayLike | None) -> Estimate:
     """The one row that `run` gives for one sample."""
-    row = run(one_row(y, "y"), None if u is None else one_row(u, "u"))
-    return Estimate(row.x[0], row.lower[0], row.upper[0], row.consistent[0])
+    return row_of(run(one_row(y, "y"), None if u is None else one_row(u, "u")), 0)
 
 
 class Estimator:
@@ -52,7 +78,7 @@ class Estimator:
         self._problem, self._policy, self._functional = problem, policy, functional
         self._plant, self._memory = LinearPlant(problem.A, problem.C), policy.start(())
         self._guarantee, self._allow_missing = guarantee, allow_missing
-        self._step = 0
+        self._step, self._contradiction = 0, Contradiction()
         self._magnitude = np.zeros(len(guarantee.headroom))
         self._dropouts: _Dropouts | None = None
 
@@ -73,11 +99,12 @@ class Estimator:
         gaps = np.flatnonzero(missing).tolist()
         cuts = sorted({*range(0, len(outputs), _BLOCK), *gaps, *(k + 1 for k in gaps), len(outputs)})
         x, lower, upper = np.empty((3, len(outputs), self._guarantee.lower.shape[1]))
-        consistent = np.empty(len(outputs), dtype=bool)
+        consistent, guaranteed = np.empty((2, len(outputs)), dtype=bool)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows in map(slice, cuts, cuts[1:]):
                 x[rows], lower[rows], upper[rows], consistent[rows] = self._block(outputs[rows], inputs[rows])
-        return Estimate(x, lower, upper, consistent)
+                guaranteed[rows] = self._contradiction.guaranteed(consistent[rows])
+        return Estimate(x, lower, upper, consistent, guaranteed=guaranteed)
 
     def _admit_missing(self, step: int) -> None:
         pulse, earliest = self._guarantee.pulse, self._guarantee.pulse_from

@@ -10,7 +10,7 @@ from polyobs.geometry.arrays import EPS, Array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, require_problem
-from polyobs.policies.estimator import Estimate, one_step
+from polyobs.policies.estimator import Contradiction, Estimate, one_step
 from polyobs.policies.signals import first_guess, plant_samples
 
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
@@ -41,7 +41,7 @@ class _SetObserver(ABC):
         options = checked_options({"form": form, "functional": functional}, n)
         self._current, self._rows = options.get("form") == "current", options.get("functional", np.eye(n))
         self._centre = first_guess(x0, np.zeros(n))
-        self._step = 0
+        self._step, self._contradiction = 0, Contradiction()
         # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
         self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
 
@@ -65,7 +65,8 @@ class _SetObserver(ABC):
             raise NumericalError(
                 f"the set overflows at sample {self._step}: it does not stay bounded"
             ) from None
-        return Estimate(lower / 2 + upper / 2, lower, upper, consistent)
+        guaranteed = self._contradiction.guaranteed(consistent)
+        return Estimate(lower / 2 + upper / 2, lower, upper, consistent, guaranteed=guaranteed)
 
     def _take(self, y: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
         problem = self._problem

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from polyobs import InputError, LimitError, Problem, analyze, load_design
+from polyobs import Design, InputError, LimitError, Problem, ShammaObserver, analyze, load_design
 from polyobs.io.log_envelope import Envelope
 from polyobs.io.log_reader import read_log
 from polyobs.io.log_writer import header_line
 from polyobs.io.logs import LogRow, estimate_log
+from polyobs.plot.runs import draw_estimates
 from polyobs.policies.estimator import Estimate
 
 CLEAN = "time,höhe,pump,note\n0.0,1.5,1200.25,ok\n0.5,-1.25,3,\n1.0,0.125,4,café\n"
@@ -65,6 +66,9 @@ SAVED_AS = {
     "trailing separator": each_line(lambda line: line + ","),
     "short row": CLEAN.replace("3,\n", "3\n"),
     "line break in a remark": CLEAN.replace("ok", '"o\nk"'),
+    "separators in a remark of several lines": CLEAN.replace("ok", '"on\r\n\r\nopen, shut, 3, ""ok""\n4"'),
+    "line break in the header": CLEAN.replace("höhe", '"höhe\n[m]"'),
+    "settings in the first row": CLEAN.replace("note", "note,Start,Increment").replace("ok", "ok,-2e-3,0.5"),
     "comment": CLEAN.replace("ok\n", "ok\n# valve opened\n"),
     "fenced": f"```csv\n{CLEAN}```\n",
     "another kind of time": each_line(lambda line: ("time_left," if "pump" in line else "9,") + line),
@@ -142,6 +146,8 @@ def test_a_mark_that_no_cell_proves_is_asked_for(read):
         ("t,y\n0,1\n1,1\nYhteensä,2\n", "line 4 has 'Yhteensä' for a time"),
         ("t,y\n0,1\nt,y\n1,1\n", "line 3"),
         ('y,note\n1,"\n2,"\n3,\n', "line 2: a quote"),
+        ('note,y\n"a,1\n"b,2\nc,3\n', "line 2: a quote"),
+        ('y,note\n1,"open\n2\n3\n', "line 2: a quote"),
         ("t,y\n0,1\n1,1\n2,1\n4,1\n", "line 5.*from '2' to '4'.*lost sample"),
         ("t,y\n0,1\n1,1\n2,1\n2,1\n", "line 5.*order of time"),
         ("t,y\n2,1\n1,1\n0,1\n", "line 3.*order of time"),
@@ -162,6 +168,52 @@ def test_times_may_jitter_pass_midnight_or_go_unchecked(read):
         assert read("t,y\n" + "".join(f"{t},1\n" for t in times), ["y"])[1] == times
     assert read("t,y\n0,1\n1,1\n7,1\n", ["y"], check_time=False)[1] == ["0", "1", "7"]
     assert read("y,T\n1,300\n1,280\n1,290\n", ["y"])[1] == []
+
+
+@pytest.mark.parametrize("rows", [2, 5])
+@pytest.mark.parametrize("end", ["", ","])
+def test_an_oscilloscope_heads_more_columns_than_it_fills(read, rows, end):
+    head = "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-6.0e-03,1.0e-05\n"
+    with pytest.warns(UserWarning, match="line 2 .* units"):
+        values, _ = read(head + "".join(f"{k},9,{k}.5{end}\n" for k in range(rows)), ["CH2"])
+    assert values == [[k + 0.5] for k in range(rows)]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "TimeUS",
+        "TimeMS",
+        "timeus",
+        "millis",
+        "micros()",
+        "Milliseconds",
+        "ms",
+        "usec",
+        "tMs",
+        "ts",
+        "timeStampNs",
+        "%time",
+        "header.stamp",
+        "host_time",
+        "ElapsedTime",
+        "uptime_s",
+        "SampleTimeFine",
+        "epoch",
+        "Ticks",
+        "Zeitstempel",
+    ],
+)
+def test_a_clock_by_any_usual_name_shows_a_lost_row(read, name):
+    rows = "".join(f"IMU,{row},{5000 + 20 * k},1\n" for row, k in enumerate([0, 1, 2, 3, 5, 6]))
+    with pytest.raises(InputError, match=r"line 6.*lost sample"):
+        read(f"type,index,{name},y\n{rows}", ["y"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_duration_is_not_taken_for_a_clock(read):
+    for durations in ([5, 5, 5, 5, 5], [5, 7, 4, 9, 6]):
+        assert read("y,loop_time\n" + "".join(f"1,{t}\n" for t in durations), ["y"])[1] == []
 
 
 def test_another_sample_time_is_reported(read):
@@ -228,6 +280,33 @@ def test_the_first_fault_is_found(design, write):
     assert estimate_log(design, write(log_of(y, u))).first_inconsistent == LogRow(30, 32, "30")
 
 
+@pytest.mark.parametrize("make", [Design.estimator, lambda design: ShammaObserver(design.problem)])
+def test_the_guarantee_never_returns_after_a_contradiction(design, make):
+    _, y, u = simulated(60)
+    y[20] += 5
+    whole, halves, single = make(design).run(y, u), make(design), make(design)
+    assert whole.consistent[40:].all()
+    expected = [k < 20 for k in range(60)]
+    assert whole.guaranteed.tolist() == expected
+    parts = [halves.run(y[rows], u[rows]).guaranteed for rows in (slice(40), slice(0), slice(40, 60))]
+    assert np.concatenate(parts).tolist() == expected
+    assert [single.step(*sample).guaranteed for sample in zip(y, u, strict=True)] == expected
+    assert Estimate(whole.x, whole.lower, whole.upper, whole.consistent).guaranteed.tolist() == expected
+
+
+def test_the_plot_of_a_long_log_turns_grey_at_the_first_contradiction(design, write):
+    _, y, u = simulated(9000)
+    y[5003] += 5
+    envelope = Envelope()
+    log = "time,y1,u1\n" + "".join(f"{2 * k},{y[k]},{u[k]}\n" for k in range(9000))
+    summary = estimate_log(design, write(log), on_block=envelope.add)
+    assert summary.last.consistent and not summary.last.guaranteed
+    figure = draw_estimates(*envelope.points(), ["x"])
+    assert "sample 5003 (time 10006)" in figure.get_suptitle()
+    bands = {band.get_label(): band.get_paths()[0].vertices[:, 0] for band in figure.axes[0].collections}
+    assert bands["guaranteed interval"].max() == 10004 and bands["interval, not guaranteed"].min() == 10006
+
+
 def test_a_refusal_names_the_line_and_leaves_no_file(design, write, tmp_path):
     for log, cause in (
         ("y1,u1\n1,1\n1,\n", "line 3, column 'u1'"),
@@ -273,11 +352,13 @@ def test_a_thinned_log_keeps_every_extreme():
     x, flags, envelope = np.random.default_rng(0).normal(size=(50_000, 2)), np.ones(50_000, bool), Envelope()
     flags[31_234] = False
     for rows in np.array_split(np.arange(50_000), 23):
-        envelope.add([str(k / 2) for k in rows], Estimate(x[rows], x[rows] - 1, x[rows] + 1, flags[rows]))
-    time, _, lower, upper, consistent = envelope.points()
+        block = Estimate(x[rows], x[rows] - 1, x[rows] + 1, flags[rows], guaranteed=rows < 31_234)
+        envelope.add([str(k / 2) for k in rows], block)
+    run, samples, time = envelope.points()
+    lower, upper = run.lower, run.upper
     assert len(time) <= 4096 and (time[0], time[-1]) == (0, 24_999.5)
     for i in range(2):
         assert (np.interp(np.arange(50_000) / 2, time, lower[:, i]) <= x[:, i] - 1).all()
         assert (np.interp(np.arange(50_000) / 2, time, upper[:, i]) >= x[:, i] + 1).all()
-    first, last = time[~consistent]
-    assert first <= 31_234 / 2 <= last
+    assert samples[~run.consistent][0] == samples[~run.guaranteed][0] == 31_234
+    assert samples[run.guaranteed][-1] == 31_233
