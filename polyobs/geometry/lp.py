@@ -18,7 +18,6 @@ _COARSE_TOLERANCE = 1e-7
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
-    "threads": 1,  # a pool of threads can hang when its owner is a short-lived thread
     "presolve": "off",  # it can confuse infeasible with unbounded
     "solver": "simplex",
     "simplex_strategy": 1,
@@ -127,10 +126,7 @@ class LinearProgram:
         # Cycling must end in a retry, not in a hang.
         steps = 1000 + 100 * (len(self._row_scale) + len(self._columns))
         self._configure({"simplex_iteration_limit": min(steps, 2**31 - 1), "ipm_iteration_limit": 300})
-        if self._highs.run().name == "kError" and self._highs.getModelStatus().name == "kNotset":
-            # Another user of HiGHS in this process has fixed the number of threads: take theirs.
-            self._configure({"threads": 0})
-            self._highs.run()
+        run_highs(self._highs)
         return _STATUSES.get(self._highs.getModelStatus().name)
 
     def _optimum(self) -> Solution:
@@ -183,6 +179,20 @@ class LinearProgram:
         else:
             for row, low, high in zip(rows.tolist(), lower.tolist(), upper.tolist(), strict=True):
                 _accepted(self._highs.changeRowBounds(row, low, high))
+
+
+def run_highs(highs: Any) -> None:
+    """Run a `highspy.Highs` so that other users of HiGHS in this process can still choose their threads.
+
+    The first run on a thread starts a scheduler, and later runs fail if they ask for another size. Ours has
+    no workers, which can hang when their owner is short-lived, and it is taken down after the run.
+    """
+    highs.setOptionValue("threads", 1)
+    if highs.run().name == "kError" and highs.getModelStatus().name == "kNotset":
+        highs.setOptionValue("threads", 0)  # somebody else's scheduler is running: borrow it, and leave it
+        highs.run()
+    else:
+        highs.resetGlobalScheduler(False)
 
 
 def solve_lp(

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -48,3 +50,37 @@ def test_short_lived_threads():
     for bound in range(10):
         with ThreadPoolExecutor(1) as pool:
             assert pool.submit(solve_lp, [-1], [[1]], [bound]).result().value == -bound
+
+
+SHARED_HIGHS = """
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+import highspy
+from polyobs.geometry.lp import solve_lp
+
+def ours():
+    assert solve_lp([-1], [[1]], [3]).value == -3
+
+def theirs():
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 2)
+    highs.addVar(1, 2)
+    highs.changeColCost(0, 1)
+    highs.run()
+    assert highs.getModelStatus().name == "kOptimal" and highs.getObjectiveValue() == 1
+
+def in_turn(solves):
+    for solve in solves:
+        solve()
+
+for solves in product([ours, theirs], repeat=3):
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(in_turn, [solves, solves[::-1]]))
+in_turn([ours, theirs, ours, theirs])
+"""
+
+
+def test_a_users_own_highs_keeps_its_threads_in_any_order():
+    done = subprocess.run([sys.executable, "-c", SHARED_HIGHS], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
