@@ -204,8 +204,8 @@ def exact_maximum(c: Array, A: Array, b: Array, start: Array) -> Optimum:
         wrong = [k for k in range(n) if duals[k] < 0 or (basis[k] >= m and duals[k] != 0)]
         if not wrong:
             multipliers = np.zeros(m + n)
-            multipliers[basis] = [float(dual) for dual in duals]
-            return Optimum(float((fmpq_mat(cost).transpose() * x)[0, 0]), _floats(x), multipliers[:m])
+            multipliers[basis] = [_float(dual) for dual in duals]
+            return Optimum(_float((fmpq_mat(cost).transpose() * x)[0, 0]), _floats(x), multipliers[:m])
         k = min(wrong, key=lambda k: (basis[k] < m, basis[k] if stalled else -abs(duals[k])))
         edge = active.solve(fmpq_mat([[(j == k) * (1 if duals[k] > 0 else -1)] for j in range(n)]))
         rates = matrix * edge
@@ -227,4 +227,8 @@ def _fractions(M: Array) -> list[list[Any]]:
 
 
 def _floats(column: Any) -> Array:
-    return np.array([float(entry) for entry in column.entries()])
+    return np.array([_float(entry) for entry in column.entries()])
+
+
+def _float(fraction: Any) -> float:
+    return int(fraction.p) / int(fraction.q)  # float() takes a fraction only from python-flint 0.9 on
