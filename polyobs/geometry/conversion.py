@@ -10,7 +10,7 @@ from polyobs.geometry.cones import extreme_rays
 from polyobs.geometry.elimination import column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
-from polyobs.geometry.incidence import essential, foremost
+from polyobs.geometry.incidence import agree, essential, foremost
 from polyobs.geometry.merged import merged_hull
 from polyobs.geometry.qhull import CLEARANCE, Hull, checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
@@ -26,7 +26,7 @@ _ALL: Any = slice(None)
 
 def from_halfspaces(chart: Chart, grain: Array) -> Description:
     """Both minimal descriptions of a set of inequalities, which is not empty."""
-    y, directions, outliers, hull = _enumerate(chart)
+    y, directions, outliers, hull = _enumerate(chart, grain)
     points = chart.points(y)
     rays = unit_rows(product(directions, chart.basis.T))
     A, b = chart.binding.A, chart.binding.b
@@ -35,7 +35,9 @@ def from_halfspaces(chart: Chart, grain: Array) -> Description:
     if hull is not None and _is_clear(hull, A, b, points, grain):
         facets, vertices, edges = hull.corners, _ALL, _ALL
     else:
-        facets, vertices, edges = essential(A, b, points, rays, len(chart.centre), grain, _thickness(hull))
+        facets, vertices, edges = essential(
+            A, b, points, rays, len(chart.centre), grain, _thickness(hull), found="points"
+        )
     return Description(
         chart.binding.keeping(facets),
         Generators(points[vertices], rays[edges], chart.lines),
@@ -43,7 +45,7 @@ def from_halfspaces(chart: Chart, grain: Array) -> Description:
     )
 
 
-def _enumerate(chart: Chart) -> tuple[Array, Array, Array, Hull | None]:
+def _enumerate(chart: Chart, grain: Array) -> tuple[Array, Array, Array, Hull | None]:
     """Vertices, rays, further points that make up for thick facets, and Qhull's answer, in the chart."""
     A, b, centre, frame = chart.A, chart.b, chart.centre, chart.frame
     none = np.zeros((0, len(centre)))
@@ -61,7 +63,9 @@ def _enumerate(chart: Chart) -> tuple[Array, Array, Array, Hull | None]:
                 y = _polished(y, chart, frame, polar, slacks, hull)
             thick = hull.thickness > 4 * EPS
             outliers = centre + (z[thick] / (1 - hull.thickness[thick, None])) @ frame.T
-            return y, none, outliers, hull
+            each = np.arange(len(y))[:, None]
+            if agree(chart.binding.A, chart.binding.b, chart.points(y), grain, hull.bases, each):
+                return y, none, outliers, hull
     cone = extreme_rays(np.block([[-b[:, None], A], [-1.0, np.zeros(len(centre))]]))
     y = np.reshape([[entry / ray[0] for entry in ray[1:]] for ray in cone if ray[0]], (-1, len(centre)))
     rays = np.reshape([rounded(ray[1:]) for ray in cone if not ray[0]], (-1, len(centre)))
@@ -136,39 +140,52 @@ class Outline:
 
 def from_generators(V: Generators, outline: Outline, grain: Array) -> Description:
     """Both minimal descriptions of a set of generators, which has a point."""
-    A, candidates, hull = _normals(V.vertices, outline)
-    points, rays = V.vertices[candidates], unit_rows(outline.rays)
-    A, Ae = unit_rows(A) + 0.0, unit_rows(outline.normals) + 0.0
-    b, be = highest(A, points), (highest(Ae, points) - highest(-Ae, points)) / 2
+    A, b, candidates, hull = _facets(V.vertices, outline, grain)
+    points, rays, Ae = V.vertices[candidates], unit_rows(outline.rays), unit_rows(outline.normals) + 0.0
+    be = (highest(Ae, points) - highest(-Ae, points)) / 2
     if hull is not None and _is_clear(hull, A, b, points, grain):
         facets, vertices, edges = _ALL, _ALL, _ALL
     else:
-        facets, vertices, edges = essential(A, b, points, rays, len(outline.axes), grain, _thickness(hull))
+        facets, vertices, edges = essential(
+            A, b, points, rays, len(outline.axes), grain, _thickness(hull), found="rows"
+        )
     return Description(
         Halfspaces(A[facets], b[facets], Ae, flushed(be, np.abs(Ae) @ outline.noise, 0.125)),
         Generators(points[vertices], rays[edges], outline.lines),
-        Generators(points, V.rays, V.lines),
+        Generators(points if hull is None else V.vertices[hull.rim], V.rays, V.lines),
     )
 
 
-def _normals(points: Array, outline: Outline) -> tuple[Array, Any, Hull | None]:
-    """The normals of the facets, the points that may be vertices, and Qhull's answer if it was used."""
+def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array, Any, Hull | None]:
+    """The facets A x ≤ b, the points that may be vertices, and Qhull's answer if it was used."""
     dim, cloud = len(outline.axes), outline.cloud
     if dim == 0:
-        return points[:0], [0], None
+        return points[:0], np.zeros(0), [0], None
     reduced = points @ outline.quotient
     if not len(outline.rays):
         z = (reduced - cloud.centre) @ cloud.frame
         frame = outline.quotient @ cloud.frame
         if dim == 1:
-            return np.vstack([frame.T, -frame.T]), sorted([z.argmin(), z.argmax()]), None
+            return (
+                *_supporting(np.vstack([frame.T, -frame.T]), points),
+                sorted([z.argmin(), z.argmax()]),
+                None,
+            )
         _refuse_hopeless(len(z), dim)
         if hull := merged_hull(z) or checked_hull(z):
             A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
-            return A, hull.corners, hull
+            A, b = _supporting(A, rim := points[hull.rim])
+            if agree(A, b, rim, grain, np.arange(len(A))[:, None], np.searchsorted(hull.rim, hull.bases)):
+                return A, b, hull.corners, hull
     rays = product(outline.rays, outline.quotient)[:, outline.axes]
     reduced, first = np.unique(reduced[:, outline.axes], axis=0, return_index=True)
     _refuse_hopeless(len(reduced) + len(rays), dim)
     cone = extreme_rays(np.block([[np.ones((len(reduced), 1)), reduced], [np.zeros((len(rays), 1)), rays]]))
     normals = np.reshape([rounded(ray[1:]) for ray in cone if any(ray[1:])], (-1, dim))
-    return product(normals, outline.quotient[:, outline.axes].T), np.sort(first), None
+    return *_supporting(product(normals, outline.quotient[:, outline.axes].T), points), np.sort(first), None
+
+
+def _supporting(normals: Array, points: Array) -> tuple[Array, Array]:
+    """Unit normals, and offsets that are measured on the points as they were given."""
+    A = unit_rows(normals) + 0.0
+    return A, highest(A, points)

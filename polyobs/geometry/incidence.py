@@ -1,6 +1,6 @@
 """Which rows are facets and which points are vertices, read from the table of what lies on what."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,17 +12,23 @@ from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, blocks,
 # However blurred by rounding, a point this far across the set from a facet is not on it.
 _MOST_BLUR = 1e-3
 
+# A finished result may miss its rows by this many times the rounding of its points.
+_LEEWAY = 4
+
 # In an unbounded set, vertices up to this many times further out than most share their rounding.
 _NEAR = 1e3
 
+Found = Literal["rows", "points"]
+
 
 def essential(
-    A: Array, b: Array, points: Array, rays: Array, dim: int, grain: Array, thickness: float
+    A: Array, b: Array, points: Array, rays: Array, dim: int, grain: Array, thickness: float, *, found: Found
 ) -> tuple[Any, Any, Any]:
     """Masks of the facets among the rows, the vertices among the points, and the extreme rays.
 
     Rows and generators describe the same set, which has `dim` dimensions besides its lines. A row is a
     facet just if no other row holds all its generators, and the same goes for generators and their rows.
+    What the conversion `found` is dropped only in favour of another that takes its place.
     """
     m, count = len(A), len(points)
     if m * count > MAX_PAIRS:
@@ -43,12 +49,26 @@ def essential(
             _maximal(rows, columns, m + 1, dim),
             _maximal(columns, rows, count + len(rays), dim),
         )
-        if not _is_consistent(rows, columns, facets, generators, dim):
+        sizes = (
+            np.bincount(columns, minlength=count)[:count]
+            if found == "points"
+            else np.bincount(rows, minlength=m + 1)[1:]
+        )
+        if (sizes < dim).any() or not _is_consistent(rows, columns, facets, generators, dim):
             # Features at the very scale of the tolerance: a row or point too many does no harm.
             facets[:], generators[:] = True, True
     facets[0] = False
     facets[1:] &= touches
     return facets[1:], generators[:count], generators[count:]
+
+
+def agree(A: Array, b: Array, points: Array, grain: Array, rows: Any, columns: Any) -> bool:
+    """Whether no point of a bounded set passes a row, and the `columns` among them lie on their `rows`."""
+    reach = highest(np.vstack([A, -A]), points)
+    top, widths = reach[: len(A)], np.maximum(b + reach[len(A) :], 0.0)
+    room = CONTAINMENT * widths + _LEEWAY * np.abs(A) @ (grain + ROUNDING * np.abs(points).max(axis=0))
+    heights = np.einsum("...d,...d->...", A[rows], points[columns])
+    return bool((top <= b + room).all() and (heights >= (b - room)[rows]).all())
 
 
 def vertex_sets(A: Array, b: Array, vertices: Array, grain: Array) -> list[frozenset[int]]:

@@ -171,4 +171,5 @@ def _fitted(points: Array, on: Any) -> Hull | None:
     thickness = np.maximum(1 - lowest / offsets, 0.0)
     if thickness.max() > THICKNESS:
         return None
-    return Hull(normals, offsets, thickness, np.flatnonzero(on.any(axis=0)), bases, None, False)
+    corners = np.flatnonzero(on.any(axis=0))
+    return Hull(normals, offsets, thickness, corners, np.arange(len(points)), bases, None, False)

@@ -22,6 +22,9 @@ THICKNESS = 1e-11
 # A hull whose facets all stand this clear of the other points needs no table of what lies on what.
 CLEARANCE = 1e-11
 
+# A ray may leave through any facet that it meets within this part of the first.
+_SAME_EXIT = 1e-6
+
 # Q12 lets wide facets through to the check here; the later ones merge facets and pick points otherwise.
 _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 
@@ -30,15 +33,17 @@ _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 class Hull:
     """The facets normal·x ≤ offset of a hull, and the simplices that tile them.
 
-    `corners` are the points that may be vertices, and `bases` a simplex of each facet; `simplices` is None if
-    the facets were not tiled. No point is above a facet, and none of its own is more than `thickness` times
-    the offset below it. If `is_clear`, all other points are CLEARANCE times it below.
+    `corners` are the points that may be vertices, `rim` those that may touch a facet, and `bases` a simplex
+    of each facet; `simplices` is None if the facets were not tiled. No point is above a facet, and none of
+    its own is more than `thickness` times the offset below it. If `is_clear`, all other points are CLEARANCE
+    times it below.
     """
 
     normals: Array
     offsets: Array
     thickness: Array
     corners: Any
+    rim: Any
     bases: Any
     simplices: Any
     is_clear: bool
@@ -105,36 +110,32 @@ def _stages(points: Array, options: str) -> Iterator[Any]:
 
 
 def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
-    """Simplices that lie on supporting planes and close up into a surface are the whole boundary."""
+    """Simplices on supporting planes that close up into a surface about the origin are the whole boundary.
+
+    Planes are merged first, so each simplex is judged against the very plane that is returned for it.
+    """
     if not np.isfinite(normals).all() or not _is_closed(simplices, len(points)):
         return None
-    heights = np.einsum("ksd,sd->ks", points[simplices.T], normals)
-    lowest, offsets = heights.min(axis=0), heights.max(axis=0)
+    # Qhull lists the simplices of one facet together, and gives them the very same equation.
+    is_first = np.append(True, (normals[1:] != normals[:-1]).any(axis=1))
+    firsts, facet_of = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    normals = normals[firsts]
+    heights = np.einsum("ksd,sd->ks", points[simplices.T], normals[facet_of])
+    lowest = np.minimum.reduceat(heights.min(axis=0), firsts)
     if lowest.min() <= 0:
         return None
-    outer = points[(points * points).sum(axis=1) >= lowest.min() ** 2 * (1 - 4 * CLEARANCE)]
-    if len(outer) * len(normals) > MAX_PAIRS:
+    rim = np.flatnonzero((points * points).sum(axis=1) >= lowest.min() ** 2 * (1 - 4 * CLEARANCE))
+    if len(rim) * len(normals) > MAX_PAIRS:
         raise too_large(len(points), points.shape[1], f"more than {MAX_PAIRS} comparisons")
-    is_clear = _only_corners_touch(outer, normals / (lowest * (1 - CLEARANCE))[:, None])
-    if not is_clear:
-        # The simplices of one facet carry the very same equation.
-        keys = np.ascontiguousarray(normals).view(np.uint64) + np.arange(points.shape[1], dtype=np.uint64)
-        _, sample, facet_of = np.unique(_scrambled(keys).sum(axis=1), return_index=True, return_inverse=True)
-        np.minimum.at(lowest, sample[facet_of], lowest.copy())
-        normals, lowest, offsets = normals[sample], lowest[sample], highest(normals[sample], outer)
+    is_clear = len(firsts) == len(simplices) and _only_corners_touch(
+        points[rim], normals / (lowest * (1 - CLEARANCE))[:, None]
+    )
+    offsets = heights.max(axis=0) if is_clear else highest(normals, points[rim])
     thickness = np.maximum(1 - lowest / offsets, 0.0)
-    if thickness.max() > THICKNESS:
+    if thickness.max() > THICKNESS or not _wraps(points, simplices, normals / offsets[:, None], facet_of):
         return None
     corners = np.flatnonzero(np.bincount(simplices.ravel()))
-    return Hull(
-        normals,
-        offsets,
-        thickness,
-        corners,
-        simplices if is_clear else simplices[sample],
-        simplices,
-        is_clear,
-    )
+    return Hull(normals, offsets, thickness, corners, rim, simplices[firsts], simplices, is_clear)
 
 
 def _only_corners_touch(points: Array, planes: Array) -> bool:
@@ -145,13 +146,20 @@ def _only_corners_touch(points: Array, planes: Array) -> bool:
 
 
 def _is_closed(simplices: Any, count: int) -> bool:
-    """Whether the ridges pair up. A ridge is known by the sum of its points' 64-bit hashes."""
-    hashes = _scrambled(np.arange(1, count + 1, dtype=np.uint64))[simplices]
-    ridges = np.sort(hashes.sum(axis=1, keepdims=True) - hashes, axis=None)
+    """Whether the ridges pair up. A ridge is a number in base `count`, in as many words as that takes."""
+    ordered, dim = np.sort(simplices, axis=1).astype(np.int64), simplices.shape[1]
+    digits = 63 // count.bit_length()
+    word, digit = np.divmod(np.arange(dim) - np.tri(dim, dtype=int).T, digits)  # of corner j in ridge i
+    weights = count**digit * ~np.eye(dim, dtype=bool)
+    words = [(ordered @ (weights * (word == k)).T).ravel() for k in range((dim - 2) // digits + 1)]
+    ridges = np.sort(words[0]) if len(words) == 1 else np.transpose(words)[np.lexsort(words)]
     return np.array_equal(ridges[::2], ridges[1::2])
 
 
-def _scrambled(keys: Any) -> Any:
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
-        keys = (keys ^ (keys >> np.uint64(31))) * np.uint64(multiplier)
-    return keys ^ (keys >> np.uint64(29))
+def _wraps(points: Array, simplices: Any, planes: Array, facet_of: Any) -> bool:
+    """Whether a ray from the origin meets an odd number of the simplices. If they close up, all rays do."""
+    ray = np.sin(np.arange(1.0, points.shape[1] + 1) ** 2)  # no rational plane holds it
+    rates = planes @ ray
+    corners = points[simplices[(rates >= rates.max() * (1 - _SAME_EXIT))[facet_of]]].transpose(0, 2, 1)
+    solid = corners[np.linalg.det(corners) != 0]
+    return bool((np.linalg.solve(solid, ray) > 0).all(axis=1).sum() % 2)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, product
+from math import gcd
 
 import numpy as np
 from flint import fmpz_mat
@@ -114,3 +115,26 @@ def volume(A, b):
         facet = [[other[k] - f * row[k] for k in range(len(row)) if k != j] for other, f, _ in others]
         total += bound * volume(facet, [limit - f * bound for _, f, limit in others])
     return total / len(A[0])
+
+
+def polar_vertices(rows):
+    """The vertices of the bounded set rows x ≤ 1, and the rows on which each lies, for integer rows.
+
+    A box that is far too large is cut by one row after another, in integers.
+    """
+    n = np.shape(rows)[1]
+    corners = {
+        (1, *(10**9 * sign for sign in signs)): {("box", j, sign) for j, sign in enumerate(signs)}
+        for signs in product((1, -1), repeat=n)
+    }
+    for i, row in enumerate(np.asarray(rows).tolist()):
+        height = {v: sum(a * x for a, x in zip([-1, *row], v, strict=True)) for v in corners}
+        cut = {v: on | {i} if height[v] == 0 else on for v, on in corners.items() if height[v] <= 0}
+        for v, w in product((v for v in corners if height[v] > 0), (w for w in corners if height[w] < 0)):
+            shared = corners[v] & corners[w]
+            if len(shared) >= n - 1 and sum(shared <= on for on in corners.values()) == 2:
+                crossing = [height[v] * y - height[w] * x for x, y in zip(v, w, strict=True)]
+                cut[tuple(x // gcd(*crossing) for x in crossing)] = shared | {i}
+        corners = cut
+    assert all(isinstance(i, int) for on in corners.values() for i in on)
+    return [[Fraction(x, t) for x in point] for t, *point in corners], list(corners.values())

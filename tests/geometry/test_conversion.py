@@ -1,5 +1,6 @@
 """Both conversions against brute force in fractions, for every kind of set in every disguise."""
 
+from dataclasses import replace
 from fractions import Fraction
 from math import comb
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyobs import LimitError, NumericalError, Polyhedron
+from polyobs.geometry import conversion
 from polyobs.geometry.arrays import EPS
 from polyobs.geometry.lp import LinearProgram
 from tests.geometry.kinds import DISGUISES, Disguise, assert_same, random_set
@@ -72,7 +74,7 @@ def test_many_nearly_coplanar_points(n, roughness):
     assert roughness > 1e-15 or (len(P.vertices), len(P.A)) == (2**n, 2 * n)
 
 
-@pytest.mark.parametrize("fault", ["hole", "tilt", "error"])
+@pytest.mark.parametrize("fault", ["hole", "twice", "tilt", "error"])
 def test_a_wrong_answer_from_qhull_is_caught(monkeypatch, fault):
     points, real = sphere(30, 3, np.random.default_rng(0)), scipy.spatial.ConvexHull
 
@@ -81,15 +83,35 @@ def test_a_wrong_answer_from_qhull_is_caught(monkeypatch, fault):
             raise scipy.spatial.QhullError("precision")
         hull = real(cloud, qhull_options=qhull_options)
         equations = hull.equations + 1e-7 * (fault == "tilt")
-        return SimpleNamespace(
-            simplices=hull.simplices[fault == "hole" :], equations=equations[fault == "hole" :]
-        )
+        kept = {"hole": slice(1, None), "twice": [0, 0, 5, 5]}.get(fault, slice(None))
+        return SimpleNamespace(simplices=hull.simplices[kept], equations=equations[kept])
 
     monkeypatch.setattr(scipy.spatial, "ConvexHull", faulty)
     P = Polyhedron.from_vertices(points)
     assert len(P.A) == len(Polyhedron(points, np.ones(30)).vertices) == 56  # Euler's formula
     assert np.sort(P.b) == pytest.approx(np.sort(-real(points).equations[:, -1]), rel=1e-12)
     assert P.volume == pytest.approx(real(points).volume)
+
+
+def test_a_fault_after_the_check_of_the_hull_is_caught(monkeypatch):
+    points, real = sphere(30, 3, np.random.default_rng(0)), conversion.checked_hull
+    truth = scipy.spatial.ConvexHull(points).equations
+
+    def faulty(cloud):
+        hull = real(cloud)
+        return replace(hull, normals=hull.normals + 0.01)
+
+    monkeypatch.setattr(conversion, "checked_hull", faulty)
+    found = Polyhedron.from_vertices(points).b
+    assert np.sort(found) == pytest.approx(np.sort(-truth[:, -1]), rel=1e-12)
+
+
+@pytest.mark.parametrize("roughness", [1e-14, 1e-13, 1e-12])
+def test_no_given_point_is_beyond_a_thick_facet(roughness):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-3, 3, (200, 3)).clip(-1, 1) + roughness * rng.normal(size=(200, 3))
+    P = Polyhedron.from_vertices(points)
+    assert (points @ P.A.T <= P.b + 4 * EPS).all()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,84 @@
+"""Symmetric and degenerate integer polytopes, in any order of rows and points, against exact arithmetic."""
+
+from itertools import permutations, product
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from polyobs import Polyhedron
+from tests.geometry.oracle import polar_vertices
+
+
+def orbit(point, signed=True):
+    """All images of a point when its coordinates are permuted, and change sign."""
+    signs = list(product((1, -1) if signed else (1,), repeat=len(point)))
+    images = np.array(list(set(permutations(point))))[:, None] * signs
+    return np.unique(images.reshape(-1, len(point)), axis=0)
+
+
+def symmetric_cloud(n, rng):
+    """Integer points about the origin: one or two orbits of a group of signed permutations."""
+    kind = rng.integers(4)
+    if kind == 0:  # the full group, as with |x_i| + |x_j| ≤ 1
+        points = np.vstack([orbit(np.where(np.arange(n) <= rng.integers(min(n, 2)), k, 0)) for k in (2, 3)])
+    elif kind == 1:  # a cube, with a cross-polytope inside it, on it or through it
+        points = np.vstack([orbit([2] * n), orbit([rng.integers(1, 2 * n + 2)] + [0] * (n - 1))])
+    elif kind == 2:  # permutations and a reflection in the origin
+        points = orbit([*rng.integers(-2, 3, 2), *[rng.integers(2)] * (n - 2)], signed=False)
+        points = np.vstack([points, -points, orbit([1] + [0] * (n - 1))])
+    else:  # points of a lattice, with cyclic shifts and a reflection
+        points = np.vstack([rng.integers(-1, 2, (2, n)), np.eye(n, dtype=int)[:1]])
+        points = np.vstack([sign * np.roll(points, k, axis=1) for k in range(n) for sign in (1, -1)])
+    return points[points.any(axis=1)]
+
+
+def assert_same_rows(found, expected):
+    assert found.shape == expected.shape
+    assert np.abs(found[:, None] - expected).max(axis=2).min(axis=0).max() < 1e-12
+
+
+def assert_converts(points, rng, orders):
+    """The hull of the points and its polar set, each in several orders and about another integer point."""
+    n = points.shape[1]
+    polar, incidence = polar_vertices(points)
+    polar = np.array(polar, dtype=float)
+    distinct, first = np.unique(points, axis=0, return_index=True)
+    faces = [{k for k, rows in enumerate(incidence) if i in rows} for i in first]
+    corners = distinct[[not any(face < other for other in faces) for face in faces]]
+    for _ in range(orders):
+        order, shift = rng.permutation(points), rng.integers(-3, 4, n) * rng.integers(2)
+        by_rows, by_points = Polyhedron(order, 1 + order @ shift), Polyhedron.from_vertices(order + shift)
+        assert_same_rows(by_rows.vertices - shift, polar)
+        assert_same_rows(by_points.A / (by_points.b - by_points.A @ shift)[:, None], polar)
+        assert_same_rows(by_points.vertices - shift, corners)
+        for minimal in (by_rows.minimal(), Polyhedron(order, 1 + order @ shift).minimal()):
+            assert_same_rows(minimal.A / (minimal.b - minimal.A @ shift)[:, None], corners)
+
+
+@pytest.mark.parametrize("n", range(2, 7))
+@settings(max_examples=8)
+@given(seed=st.integers(0, 2**32))
+def test_symmetric_polytopes(n, seed):
+    rng = np.random.default_rng(seed)
+    assert_converts(symmetric_cloud(n, rng), rng, orders=2)
+
+
+@pytest.mark.parametrize("n", range(2, 7))
+@settings(max_examples=5)
+@given(seed=st.integers(0, 2**32))
+def test_degenerate_polytopes_on_a_small_lattice(n, seed):
+    rng = np.random.default_rng(seed)
+    points = np.vstack([rng.integers(-1, 2, (3 * n, n)), orbit([1] + [0] * (n - 1))])
+    assert_converts(points[points.any(axis=1)], rng, orders=2)
+
+
+@pytest.mark.parametrize(("n", "orders"), [(3, 40), (4, 15), (5, 4), (6, 2)])
+def test_no_order_of_the_rows_of_a_rhombic_polytope_loses_a_vertex(n, orders):
+    rows, rng = orbit([1, 1] + [0] * (n - 2)), np.random.default_rng(n)
+    expected = np.vstack([orbit([0.5] * n), orbit([1] + [0] * (n - 1))])
+    for _ in range(orders):
+        assert_same_rows(Polyhedron(rng.permutation(rows), np.ones(len(rows))).vertices, expected)
+        hull = Polyhedron.from_vertices(rng.permutation(rows))
+        assert_same_rows(hull.A / hull.b[:, None], expected)
