@@ -173,9 +173,8 @@ def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
         return nothing(P.dim)
     grain = np.maximum(P.grain, Q.grain) + ROUNDING * np.abs(Q.core).max(axis=0)
     rest = shape_of(Halfspaces(H.A, (b - reach)[: len(H.A)], H.Ae, H.be - (above - below) / 2), grain)
-    if isinstance(P, Hull) and len(P.given.rays) and not rest.is_empty and rest.is_bounded:
-        # A difference keeps its rays, but computed facets that should be parallel have met far away.
-        return Hull(Generators(rest.generators.vertices, P.rays, P.lines), grain)
+    if isinstance(P, Hull) and len(P.given.rays) and isinstance(rest, Intersection) and not rest.is_empty:
+        return rest.receding_like(P) if rest.lists_vertices or rest.is_bounded else rest
     return rest
 
 

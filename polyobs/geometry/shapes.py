@@ -12,8 +12,9 @@ from polyobs.geometry.chart import Chart, find_chart
 from polyobs.geometry.conversion import Outline, from_generators, from_halfspaces
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.forms import Description, Generators, Halfspaces, most_faces
+from polyobs.geometry.incidence import foremost
 from polyobs.geometry.programs import Maximizer, evident_facets, separating_direction
-from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, slack
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, product, slack
 from polyobs.geometry.spans import Span, solutions, without_specks
 
 # Questions are answered from the other description if it cannot have more faces than this, and by linear
@@ -220,8 +221,20 @@ class Intersection(Shape):
     def minimal(self) -> Shape:
         result = Intersection(self.facets, self.grain)
         vars(result).update(
-            {name: vars(self)[name] for name in ("facets", "description") if name in vars(self)}
+            {name: vars(self)[name] for name in ("facets", "description", "is_bounded") if name in vars(self)}
         )
+        return result
+
+    def receding_like(self, other: Shape) -> Shape:
+        """This set, which is not empty, knowing that its rays and lines are those of `other`.
+
+        Computed facets that should be parallel may meet far away. Such a meeting point is no vertex.
+        """
+        A, points = self.given.inequalities()[0], self.generators.vertices
+        steps = points - foremost(A, points)
+        far = steps.any(axis=1) & (product(steps, A.T) <= 0).all(axis=1)
+        result, V = Intersection(self.given, self.grain), Generators(points[~far], other.rays, other.lines)
+        vars(result).update(description=Description(self.facets, V, V), is_bounded=False)
         return result
 
     def support(self, directions: Array) -> Array:
@@ -239,6 +252,8 @@ class Intersection(Shape):
         if not may_help or self.affine_dim == self.dim:
             return np.zeros(len(directions))
         A = self.given.inequalities()[0]
+        if not self.is_bounded:  # cut off the rays, along which the play has no end
+            A = np.vstack([A, -A.sum(axis=0)])
         play = Intersection(Halfspaces.of(A, np.abs(A) @ self.grain)).support(directions)
         return np.where(play < np.inf, play, 0.0)
 

@@ -126,8 +126,8 @@ def test_rows_plus_a_segment(n):
 
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("thin", seed) for seed in (1014, 1017, 1026, 1036, 1064, 1103)]
-    + [("everything", seed) for seed in (1091, 1107, 1181)],
+    [("thin", seed) for seed in (1014, 1017, 1026, 1036, 1064, 1103, 1349, 1406, 1461)]
+    + [("everything", seed) for seed in (1091, 1107, 1181, 1348)],
 )
 def test_a_flat_set_survives_a_sum_and_a_difference_that_rounding_tilts(name, seed):
     rng = np.random.default_rng(seed)
@@ -138,4 +138,4 @@ def test_a_flat_set_survives_a_sum_and_a_difference_that_rounding_tilts(name, se
     Q = disguise.linear().of_points(rng.integers(-2, 3, (rng.integers(1, 5), n)), [])
     back = (P + Q) - Q
     assert (back.affine_dim, len(back.rays)) == (exact.affine_dim, len(exact.rays))
-    assert back == P or (seed == 1026 and back >= P)  # there a vertex stays, far along the ray
+    assert back == P
