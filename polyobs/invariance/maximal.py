@@ -68,7 +68,7 @@ def maximal_invariant_set(
             matrices, omega, W.support, as_count(max_iterations, "max_iterations", least=1)
         )
         check_invariant(matrices, omega, W.support)
-    return omega
+    return _checked_within(omega, X)
 
 
 def shrink_to_invariant(matrices: Array, omega: Polyhedron, push: Support, max_iterations: int) -> Polyhedron:
@@ -105,6 +105,15 @@ def check_invariant(matrices: Array, omega: Polyhedron, push: Support) -> None:
         rows = _predecessors(_rows(omega), matrices, push)
         if not omega._satisfies(rows[:, :-1], rows[:, -1]).all():
             raise _not_invariant()
+
+
+def _checked_within(omega: Polyhedron, X: Polyhedron) -> Polyhedron:
+    """Ω, once it is seen to keep the constraints as they were given: rows were dropped on the way."""
+    if not omega <= X:
+        raise NumericalError(
+            "the set that was found fails the check against X: use coordinates in which it is less thin"
+        )
+    return omega
 
 
 def _rows(P: Polyhedron) -> Array:
@@ -169,7 +178,7 @@ def maximal_controlled_invariant_set(
             cuts = rows[~omega._satisfies(rows[:, :-1], rows[:, -1], _SETTLED)]
             if not len(cuts):
                 _check_controlled(A, B, omega, U, W)
-                return omega
+                return _checked_within(omega, X)
             omega = omega & Polyhedron(cuts[:, :-1], cuts[:, -1])
             if (vertices := vertices + len(omega.vertices)) > MAX_CONTROLLED_VERTICES:
                 raise _endless(f"after {step + 1} steps and {vertices} vertices", radius, "use fewer states")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError
+from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array, as_array, as_number, spectral_radius
 from polyobs.geometry.inputs import vectors
 from polyobs.geometry.polyhedron import Polyhedron
@@ -85,7 +85,19 @@ def minimal_invariant_set(
         rows = product(inner.A, limit.coordinates, ROUNDING)
         omega = Polyhedron(rows, inner.b, limit.normals, np.zeros(len(limit.normals))) + centre
         check_invariant(A[None], omega, W.support)
+        _check_tolerance(omega, centre, limit, wanted, tolerance)
     return omega
+
+
+def _check_tolerance(
+    omega: Polyhedron, centre: Array, limit: "_Limit", wanted: Array, tolerance: float
+) -> None:
+    """Raise NumericalError if the final set passes the enlarged F along a direction that was promised."""
+    wanted = np.vstack([wanted, -wanted])
+    inward = wanted @ limit.basis
+    reach = wanted @ centre + (1 + tolerance) * (inward * limit.extreme_points(inward)).sum(axis=1)
+    if not omega._satisfies(wanted, reach).all():
+        raise NumericalError("the set that was found fails the check of its tolerance: raise the tolerance")
 
 
 def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:

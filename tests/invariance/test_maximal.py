@@ -177,3 +177,11 @@ def test_wrong_shapes_are_named():
         maximal_controlled_invariant_set(INTEGRATOR, PUSH, cube(2), cube(2))
     with pytest.raises(InputError, match="B has 1 rows"):
         maximal_controlled_invariant_set(INTEGRATOR, PUSH.T, cube(2), cube(1))
+
+
+def test_a_lost_constraint_fails_the_final_check(monkeypatch):
+    monkeypatch.setattr(Polyhedron, "minimal", lambda self: 2 * self)
+    with pytest.raises(NumericalError, match="against X"):
+        maximal_invariant_set(np.eye(2) / 2, cube(2))
+    with pytest.raises(NumericalError, match="against X"):
+        maximal_controlled_invariant_set(np.eye(2) / 2, PUSH, cube(2), cube(1))

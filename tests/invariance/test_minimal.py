@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 
-from polyobs import GapWarning, InfeasibleError, InputError, LimitError, Polyhedron, minimal_invariant_set
+from polyobs import (
+    GapWarning,
+    InfeasibleError,
+    InputError,
+    LimitError,
+    NumericalError,
+    Polyhedron,
+    minimal_invariant_set,
+)
+from polyobs.invariance import minimal
 from tests.invariance.lps import assert_invariant, cube, maximum, rotation, rows, stable
 
 
@@ -96,3 +105,10 @@ def test_the_tolerance_holds_in_any_units():
 def test_refusals(A, W, options, error, words):
     with pytest.raises(error, match=words):
         minimal_invariant_set(A, W, **options)
+
+
+def test_a_set_that_is_too_large_fails_the_final_check(monkeypatch):
+    cover = minimal._invariant_cover
+    monkeypatch.setattr(minimal, "_invariant_cover", lambda *args, **options: 1.1 * cover(*args, **options))
+    with pytest.raises(NumericalError, match="tolerance"):
+        minimal_invariant_set(0.5 * rotation(1), cube(2))
