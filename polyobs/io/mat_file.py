@@ -22,7 +22,7 @@ _TEXT_TYPES = {1: "latin-1", 2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _CHAR, _SPARSE = 1, 2, 4, 5
 _NUMERIC = range(6, 16)
-_COMPLEX_FLAG = 0x800
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 
 _Element = tuple[int, memoryview]
 
@@ -116,7 +116,8 @@ class _Reader:
             return name, self.fields(parts, name, depth)
         if kind == _CHAR:
             return name, self.text(next(parts), shape[0])
-        array = self.sparse(parts, shape) if kind == _SPARSE else self.array(next(parts))
+        logical = bool(flags & _LOGICAL_FLAG)
+        array = self.sparse(parts, shape, logical) if kind == _SPARSE else self.array(next(parts))
         array = array.reshape(shape, order="F")
         return name, array.item() if array.size == 1 else array[0] if shape[:-1] == [1] else array
 
@@ -145,9 +146,12 @@ class _Reader:
             raise ValueError
         return text if rows == 1 else [text[row::rows].rstrip(" \0") for row in range(rows)]
 
-    def sparse(self, parts: Iterator[_Element], shape: list[int]) -> NDArray[Any]:
-        rows, starts, values = self.integers(next(parts)), self.integers(next(parts)), self.array(next(parts))
+    def sparse(self, parts: Iterator[_Element], shape: list[int], logical: bool) -> NDArray[Any]:
+        rows, starts, (kind, data) = self.integers(next(parts)), self.integers(next(parts)), next(parts)
         dense, count = np.zeros(shape), int(starts[-1])
+        # MATLAB writes a byte for each logical value, but tags them as doubles.
+        is_mistagged = logical and len(data) < count * np.dtype(_NUMBER_TYPES[kind]).itemsize
+        values = np.frombuffer(data, "u1") if is_mistagged else self.array((kind, data))
         if len(starts) != dense.shape[1] + 1 or count > min(len(values), dense.size):
             raise ValueError
         columns = np.searchsorted(starts, np.arange(count), side="right") - 1

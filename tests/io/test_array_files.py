@@ -44,6 +44,17 @@ def test_a_big_endian_file_with_whole_numbers_packed_as_bytes():
     assert parse_mat(data, 1000)["A"].tolist() == [[1, 3], [2, 4]]
 
 
+@pytest.mark.parametrize("count", [3, 8])
+def test_a_sparse_logical_array_as_matlab_writes_it(count):
+    def element(kind, data):
+        return struct.pack("<2I", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    indices = [element(5, np.arange(size, dtype="<i4").tobytes()) for size in (count, count + 1)]
+    head = element(6, struct.pack("<2I", 0x1205, count)) + element(5, struct.pack("<2i", count, count))
+    body = head + element(1, b"C") + b"".join(indices) + element(9, b"\1" * count)
+    assert parse_mat(b" " * 124 + b"\0\1IM" + element(14, body), 1000)["C"].tolist() == np.eye(count).tolist()
+
+
 def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "p.npz", **PLANT, noise={"lower": -1, "upper": 1})
     with pytest.raises(InputError, match="'noise' holds Python objects"):
