@@ -2,9 +2,7 @@
 
 import inspect
 import re
-import warnings
 from collections.abc import Mapping
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,8 @@ from polyobs.geometry.arrays import Array
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import suggestion
 from polyobs.model.problem import Problem, as_sample_time
+from polyobs.model.realisation import minimal_realisation
+from polyobs.model.transfer import Ratio, Transfer, controller_form, observer_form
 
 PROBLEM_KEYS = tuple(inspect.signature(Problem).parameters)
 
@@ -32,14 +32,7 @@ def system_arguments(system: Any, arguments: Mapping[str, Any]) -> dict[str, Any
             raise InputError(f"unknown argument {key!r}: {suggestion(key, PROBLEM_KEYS)}")
     packages = {kind.__module__.partition(".")[0] for kind in type(system).__mro__}
     read = _from_control if "control" in packages else _from_scipy
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # scipy warns of a numerator's leading zeros.
-            model, dt = read(system)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"the system has no state-space form ({error}): give a proper one") from None
+    model, dt = read(system)
     merged = model | {key: value for key, value in arguments.items() if value is not None}
     if dt is True:
         return merged
@@ -62,8 +55,7 @@ def sampled(arguments: Mapping[str, Any]) -> dict[str, Any]:
     dt = as_sample_time(arguments["dt"])
     given = plant_matrices(*(arguments.get(key) for key in "ACEBD"))
     n = len(given["A"])
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         step = given["A"] * dt
         _require_finite(dt, step)
         # Balanced, so that the states' units do not cost accuracy.
@@ -83,15 +75,48 @@ def _require_finite(dt: float, *matrices: Array) -> None:
 
 
 def _from_scipy(system: Any) -> tuple[dict[str, Any], Any]:
+    """The matrices, and the sample time: 0 for a continuous model, True where it is not stated."""
     from scipy import signal
 
-    if isinstance(system, tuple) and len(system) in (4, 5):
-        # (A, B, C, D) is scipy's continuous model, and (A, B, C, D, dt) its discrete one.
-        return dict(zip("ABCD", system, strict=False)), 0 if len(system) == 4 else system[4]
-    if not isinstance(system, signal.lti | signal.dlti):
+    if isinstance(system, tuple):
+        form, parts, dt = _tuple_form(system)
+    elif isinstance(system, signal.lti | signal.dlti):
+        dt = (system.dt or True) if isinstance(system, signal.dlti) else 0
+        if isinstance(system, signal.StateSpace):
+            form, parts = "ss", (system.A, system.B, system.C, system.D)
+        elif isinstance(system, signal.ZerosPolesGain):
+            form, parts = "zpk", (system.zeros, system.poles, system.gain)
+        else:
+            form, parts = "tf", (system.num, system.den)
+    else:
         raise _not_a_model(system)
-    model = system.to_ss()
-    return {key: getattr(model, key) for key in "ABCD"}, 0 if system.dt is None else system.dt
+    if form == "ss":
+        return dict(zip("ABCD", parts, strict=True)), dt
+    tops = np.atleast_2d(parts[0])
+    if form == "tf":
+        column = [Ratio.of_coefficients(top, parts[1]) for top in tops]
+    else:
+        gains = np.resize(parts[2], len(tops))
+        column = [Ratio.of_roots(top, parts[1], gain) for top, gain in zip(tops, gains, strict=True)]
+    G = [[entry] for entry in column]
+    return minimal_realisation(G, controller_form(G), discrete=dt != 0)._asdict(), dt
+
+
+def _tuple_form(system: tuple[Any, ...]) -> tuple[str, tuple[Any, ...], Any]:
+    """The form, the parts and the sample time of one of scipy's tuples, where its shape tells them."""
+    axes = [np.asarray(part, dtype=object).ndim for part in system]
+    if len(system) == 5:
+        return "ss", system[:4], True if system[4] is None else system[4]
+    if axes == [1, 1, 0, 0] and system[3] != 0:
+        return "zpk", system[:3], system[3] or True
+    if len(system) == 4:
+        return "ss", system, 0
+    if axes == [2, 1, 0]:  # As cont2discrete returns it.
+        return "tf", system[:2], system[2] or True
+    raise InputError(
+        f"expected a model but got tuple of {len(system)} parts, which does not say whether it is continuous "
+        f"or discrete: give scipy.signal.lti(...) or scipy.signal.dlti(..., dt=...)"
+    )
 
 
 def _from_control(system: Any) -> tuple[dict[str, Any], Any]:
@@ -101,40 +126,19 @@ def _from_control(system: Any) -> tuple[dict[str, Any], Any]:
         raise _not_a_model(system)
     if system.dt is None:
         raise InputError("the system's dt is None: set it to 0 if it is continuous, else to its sample time")
-    try:
-        model = control.ss(system)
-        result = {key: getattr(model, key) for key in "ABCD"}
-    except NotImplementedError:  # Without Slycot, for several inputs or outputs.
-        result = _observable_form(system.num, system.den)
     labels = {"inputs": system.input_labels, "outputs": system.output_labels}
     if isinstance(system, control.StateSpace):
         labels["states"] = system.state_labels
+        result = {key: getattr(system, key) for key in "ABCD"}
+    else:
+        rows = zip(system.num, system.den, strict=True)
+        G: Transfer = [list(map(Ratio.of_coefficients, *row)) for row in rows]
+        canonical = controller_form(G) if system.issiso() else observer_form(G)
+        result = minimal_realisation(G, canonical, discrete=system.dt != 0)._asdict()
     result |= {key: names for key, names in labels.items() if not all(map(_DEFAULT_LABEL.fullmatch, names))}
     if not _DEFAULT_LABEL.fullmatch(system.name):
         result["name"] = system.name
     return result, system.dt
-
-
-def _observable_form(numerators: Any, denominators: Any) -> dict[str, Any]:
-    """A transfer matrix with each output in observable canonical form, over its row's common denominator."""
-    from scipy.linalg import block_diag
-
-    blocks = []
-    for tops, bottoms in zip(numerators, denominators, strict=True):
-        monic = [tuple(bottom / bottom[0]) for bottom in bottoms]
-        factors = list(dict.fromkeys(monic))
-        common = reduce(np.convolve, factors, np.ones(1))
-        rows = np.zeros((len(common), len(tops)))
-        for j, top in enumerate(tops):
-            widened = reduce(np.convolve, [f for f in factors if f != monic[j]], top / bottoms[j][0])
-            if len(widened) > len(common):
-                raise ValueError("a numerator has a higher degree than its denominator")
-            rows[len(common) - len(widened) :, j] = widened
-        n = len(common) - 1
-        A = np.eye(n, k=1) - np.outer(common[1:], np.eye(1, n))
-        blocks.append((A, rows[1:] - np.outer(common[1:], rows[0]), np.eye(1, n), rows[:1]))
-    As, Bs, Cs, Ds = zip(*blocks, strict=True)
-    return {"A": block_diag(*As), "B": np.vstack(Bs), "C": block_diag(*Cs), "D": np.vstack(Ds)}
 
 
 def _not_a_model(system: Any) -> InputError:
