@@ -110,7 +110,10 @@ def _riccati(A: Array, G: Array, C: Array, H: Array) -> tuple[float, Array, Arra
     best = None
     for balanced in (True, False):
         try:
-            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            with (
+                warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning),
+                np.errstate(all="ignore"),
+            ):
                 P = scipy.linalg.solve_discrete_are(A.T, C.T, G @ G.T, R, s=G @ H.T, balanced=balanced)
                 S = C @ P @ C.T + R
                 gain = np.linalg.solve(S, (A @ P @ C.T + G @ H.T).T).T

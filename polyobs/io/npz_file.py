@@ -22,7 +22,7 @@ def parse_npz(data: bytes, limit: int) -> dict[str, Any]:
     table: dict[str, Any] = {}
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # numpy warns of headers that Python 2 wrote.
+            warnings.filterwarnings("ignore", ".*created on Python 2", UserWarning)
             if sum(member.file_size for member in archive.infolist()) > limit:
                 raise LimitError(f"the file unpacks past the limit of {limit / 2**20:g} MiB: save less in it")
             for member in archive.infolist():

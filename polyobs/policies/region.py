@@ -55,12 +55,11 @@ def recovery_gain(problem: Problem, errors: Array, outputs: Array) -> Array:
 
     It acts only on the part of an innovation that the bounds cannot explain, so no guarantee rests on it.
     """
-    from scipy.linalg import solve_discrete_are
+    from scipy.linalg import LinAlgWarning, solve_discrete_are
 
     outputs = np.where(outputs > 0, outputs, 1.0)
     A, C = problem.A * errors / errors[:, None], problem.C * errors / outputs[:, None]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
         try:
             P = solve_discrete_are(A.T, C.T, np.eye(len(A)), np.eye(len(C)))
             gain = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P @ A.T).T

@@ -142,7 +142,10 @@ class DirectApproach:
         drive = np.hstack([T @ plant.disturbance, observer.H @ plant.noise, 0.01 * T @ plant.initial])
         direct = subspace.solve_rows(plant.C, (self.row - T[0])[None]) @ plant.noise
         try:
-            with warnings.catch_warnings(action="ignore"):
+            # The variance only ranks the candidates, so an inaccurate one does no harm.
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+                warnings.filterwarnings("ignore", 'Input "a" has an eigenvalue pair', RuntimeWarning)
                 variance = scipy.linalg.solve_discrete_lyapunov(F, drive @ drive.T)[0, 0]
         except (np.linalg.LinAlgError, ValueError):
             variance = np.inf

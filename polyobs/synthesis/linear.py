@@ -215,7 +215,8 @@ class _Descent:
             rate.value = value
             # An inaccurate or failed solve only loses a starting point: every gain is evaluated afresh.
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Solution may be inaccurate", UserWarning)
                     lmi.solve(solver=cp.CLARABEL, max_iter=50)
                 if P.value is not None and Y.value is not None:
                     gains.append(x[:, None] * np.linalg.solve(P.value, Y.value) / y)
