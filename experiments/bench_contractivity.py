@@ -28,7 +28,7 @@ def written_out(problem: Problem, G: np.ndarray, vertices: np.ndarray, noise: fl
 def main() -> None:
     rng, noise = np.random.default_rng(0), 0.2
     A, C, E = 0.4 * rng.standard_normal((3, 3)), rng.standard_normal((1, 3)), 0.05 * np.eye(3)
-    problem = Problem(A, C, E, disturbance=1, noise=noise, initial_error=1)
+    problem = Problem(A=A, C=C, E=E, disturbance=1, noise=noise, initial_error=1)
     normals = rng.standard_normal((20, 3))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     points = Polyhedron.from_vertices(np.vstack([normals[:11], -normals[:11]]))

@@ -28,14 +28,14 @@ def masses(states: int) -> polyobs.Problem:
     step = expm(0.5 * flow)[: 2 * count]
     C = np.hstack([np.roll(chosen, 2, axis=1), np.zeros_like(chosen)])
     return polyobs.Problem(
-        step[:, : 2 * count], C, step[:, 2 * count :], disturbance=0.1, noise=0.02, initial_error=1
+        A=step[:, : 2 * count], C=C, E=step[:, 2 * count :], disturbance=0.1, noise=0.02, initial_error=1
     )
 
 
 def tanks(states: int) -> polyobs.Problem:
     """Tanks that each drain a tenth of their level into the next. All leak; every fourth is measured."""
     A = 0.88 * np.eye(states) + 0.1 * np.eye(states, k=-1)
-    return polyobs.Problem(A, np.eye(states)[3::4], disturbance=0.01, noise=0.05, initial_error=1)
+    return polyobs.Problem(A=A, C=np.eye(states)[3::4], disturbance=0.01, noise=0.05, initial_error=1)
 
 
 CHAINS = {"masses": masses, "tanks": tanks}

@@ -31,7 +31,7 @@ def largest_error(problem: polyobs.Problem, design: polyobs.Design) -> np.ndarra
 
 def main() -> None:
     problem = polyobs.Problem(
-        [[0.7, 0.7], [-0.7, 0.7]], [[1, 1]], [[1], [1]], disturbance=1, noise=1, initial_error=1
+        A=[[0.7, 0.7], [-0.7, 0.7]], C=[[1, 1]], E=[[1], [1]], disturbance=1, noise=1, initial_error=1
     )
     print(f"{'Quantity':<54}{'polyobs':<24}The paper")
     show("Rate of the unit box", polyobs.check_contractivity(problem, problem.initial_error).rate, "above 1")

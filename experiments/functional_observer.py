@@ -18,7 +18,7 @@ def show(name: str, ours: Any, paper: str) -> None:
 def main() -> None:
     model = np.array(A), np.eye(5)[:, 4:], np.eye(5)[:1], np.zeros((1, 1))
     Ad, Bd, C, *_ = cont2discrete(model, 0.1)
-    problem = Problem(Ad, C, B=Bd, disturbance=1e-3, noise=1e-3, initial_error=1)
+    problem = Problem(A=Ad, C=C, B=Bd, disturbance=1e-3, noise=1e-3, initial_error=1)
 
     second = functional_observer(problem, L)
     print(f"{f'Least order: {second.order}':62}the paper: 2")

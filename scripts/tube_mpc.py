@@ -18,7 +18,7 @@ initial_error = Polyhedron.box([-0.1, -0.1], [0.1, 0.1])
 X, U = Polyhedron.box([-50, -50], [3, 3]), Polyhedron.box([-3], [3])
 
 # One static gain, so that the estimate obeys x̂⁺ = A x̂ + B u + L z, with z = C e + η.
-problem = Problem(A, C, B=B, disturbance=disturbance, noise=noise, initial_error=initial_error)
+problem = Problem(A=A, C=C, B=B, disturbance=disturbance, noise=noise, initial_error=initial_error)
 observer = design(problem, method="linear")
 estimation_tube = observer.error_set
 injections = observer.policy.gain @ (C @ estimation_tube + noise)

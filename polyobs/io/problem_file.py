@@ -7,15 +7,18 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polyobs.errors import InputError
 from polyobs.io.atomic import FilePath, as_path
 from polyobs.io.documents import parse_json, parse_toml
 from polyobs.io.mat_file import parse_mat
+from polyobs.io.matrices import numbers
 from polyobs.io.npz_file import parse_npz
 from polyobs.io.problem_table import problem_of
 from polyobs.io.text import encoding_of, folded, has_stray_bytes, read_bytes, reading, repaired
 from polyobs.model.options import suggestion
-from polyobs.model.problem import Problem
+from polyobs.model.problem import NOT_A_MASS_MATRIX, Problem
 from polyobs.model.typed import quoted
 
 MAX_PROBLEM_BYTES = 32 * 2**20
@@ -49,6 +52,7 @@ def load_problem(path: FilePath) -> Problem:
         if "format" in table and "policy" in table:
             raise InputError("this is a saved design, not a problem: give the problem file that it came from")
         problem = problem_of(table)
+        _report_idle_mass_matrix(table, problem, file)
         if guessed:
             _report_code_page(problem, file)
         return problem
@@ -92,6 +96,16 @@ def _composed(value: Any) -> Any:
         return list(map(_composed, value))
     # Composing takes time quadratic in a run of accents.
     return unicodedata.normalize("NFC", value) if isinstance(value, str) and len(value) < 1000 else value
+
+
+def _report_idle_mass_matrix(table: dict[str, Any], problem: Problem, file: Path) -> None:
+    """A square E that no disturbance drives does nothing, so it was probably meant as something else."""
+    n, r = problem.E.shape
+    given = [numbers(value, "E") for key, value in table.items() if folded(key) == "e" and value is not None]
+    if given and n == r and not np.array_equal(given[0].ravel(), np.eye(n).ravel()):
+        axes = np.vstack([np.eye(n), -np.eye(n)])
+        if not np.any(problem.disturbance.support(axes)):
+            warnings.warn(f"{file} has a square E but a disturbance of 0. {NOT_A_MASS_MATRIX}", stacklevel=3)
 
 
 def _report_code_page(problem: Problem, file: Path) -> None:

@@ -11,10 +11,16 @@ from numpy.typing import ArrayLike
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array, as_number
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.argument_order import noticing_customary_order
 from polyobs.model.bounds import Bound, as_bound
 from polyobs.model.detectability import require_detectable
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import checked_options
+
+NOT_A_MASS_MATRIX = (
+    "E says how the disturbance acts, and is not a mass matrix: for E ẋ = A x + B u, give E⁻¹ A and E⁻¹ B as "
+    "A and B, and leave E out"
+)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -46,7 +52,7 @@ class Problem:
 
     Examples
     --------
-    >>> Problem([[1, 1], [0, 1]], [[1, 0]], disturbance=0.1, noise=0.05, initial_error=1)
+    >>> Problem(A=[[1, 1], [0, 1]], C=[[1, 0]], disturbance=0.1, noise=0.05, initial_error=1)
     <Problem, states: 2, inputs: 0, outputs: 1>
     """
 
@@ -66,6 +72,7 @@ class Problem:
     outputs: tuple[str, ...]
     design: Mapping[str, Any]
 
+    @noticing_customary_order
     def __init__(
         self,
         A: ArrayLike,
@@ -89,6 +96,8 @@ class Problem:
         (p, n), r, m = fields["C"].shape, fields["E"].shape[1], fields["B"].shape[1]
         if disturbance is None and E is None:
             disturbance = 0.0
+        if disturbance is None and r == n:
+            raise InputError(f"disturbance is missing: give its half-width. {NOT_A_MASS_MATRIX}")
         columns = f"E has {r} columns" if E is not None else f"E is the {n}×{n} identity"
         for key, value, size, sized_by in (
             ("disturbance", disturbance, r, columns),
@@ -115,7 +124,8 @@ class Problem:
         """The problem of a python-control or scipy.signal model; other arguments are `Problem`'s.
 
         A continuous model needs `dt`, and is sampled by zero-order hold. That assumes that the
-        disturbance, like the input, is constant between samples.
+        disturbance, like the input, is constant between samples. A state-space model keeps its states. A
+        transfer function or matrix gets a minimal realisation, checked against its frequency response.
         """
         from polyobs.model.systems import system_arguments
 

@@ -61,7 +61,7 @@ def functional_observer(
 
     Examples
     --------
-    >>> problem = Problem([[1, 1], [0, 1]], [[1, 0]], noise=0.1, initial_error=1)
+    >>> problem = Problem(A=[[1, 1], [0, 1]], C=[[1, 0]], noise=0.1, initial_error=1)
     >>> observer = functional_observer(problem, [0, 1], poles=[0.5])
     >>> observer.order, observer.V.round(9).tolist()
     (1, [[0.5]])

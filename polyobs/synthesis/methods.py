@@ -70,7 +70,7 @@ def design(
 
     Examples
     --------
-    >>> problem = Problem([[1.0]], [[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> problem = Problem(A=[[1.0]], C=[[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
     >>> d = design(problem)
     >>> bool(d.steady_floor[0] <= 0.6 <= d.steady_bound[0] <= 1.01 * d.steady_floor[0])
     True

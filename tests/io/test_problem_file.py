@@ -235,3 +235,13 @@ def test_outside_plants_load_with_their_figures(data_dir):
     for file in files:
         table, problem = json.loads(file.read_text(encoding="utf-8")), load_problem(file)
         assert all(getattr(problem, key).tolist() == table[key] for key in "ACE")
+
+
+def test_a_square_E_without_a_disturbance_is_not_taken_for_a_mass_matrix(tmp_path):
+    text = 'E = "[2 1; 1 2]"\nA = "[-1 0; 0 -2]"\nC = [1, 1]\nnoise = 1\ninitial_error = 1\n'
+    (tmp_path / "p.toml").write_text(text + "continuous = true\ndt = 0.5")
+    with pytest.raises(InputError, match="not a mass matrix"):
+        load_problem(tmp_path / "p.toml")
+    (tmp_path / "p.toml").write_text(text + "disturbance = 0")
+    with pytest.warns(UserWarning, match="not a mass matrix"):
+        load_problem(tmp_path / "p.toml")
