@@ -1,10 +1,12 @@
 """Running one job per estimate on all the cores."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,16 +17,33 @@ Result = TypeVar("Result")
 # Each thread holds a factorisation, so their number bounds the memory too.
 _MAX_THREADS = 4
 
+_BLAS_LIMIT = Lock()
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread: on matrices this small, more only wait for each other."""
-    from threadpoolctl import threadpool_limits
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
 
-    return threadpool_limits(1, user_api="blas")
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: on small matrices more only wait for each other, and they reorder sums.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So while one caller
+    holds it, the others leave it alone: they would take its 1 for the user's own setting, and restore that.
+    """
+    with ExitStack() as held:
+        if _BLAS_LIMIT.acquire(blocking=False):
+            held.callback(_BLAS_LIMIT.release)
+            held.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
 
 
 def for_each(

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from polyobs.certify.parallel import one_blas_thread
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
@@ -66,25 +66,13 @@ class Tally:
             self.first_violation = step
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """A context with BLAS on one thread, so that sums are formed alike in every process."""
-    return _thread_pools().limit(limits=1)
-
-
 def run_batch(experiment: Experiment, batch: Batch) -> Tally:
     """Simulate the error itself, which stays bounded even where the plant is unstable."""
     guarantee, count = experiment.guarantee, experiment.guarantee.lower.shape[1]
     lowest, highest, example = (np.empty((experiment.steps, count)) for _ in range(3))
     tally = Tally(lowest, highest, example, batch.runs)
     allowance = _Allowance(experiment, batch.runs)
-    with one_thread(), np.errstate(over="ignore", invalid="ignore"):
+    with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
         for steps, trace, noise in _blocks(experiment, batch):
             errors = _runs_last(-trace.estimates(experiment.functional))
             if not np.isfinite(errors).all():

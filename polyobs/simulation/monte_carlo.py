@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.design import Design, require_design
+from polyobs.certify.parallel import one_blas_thread
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_count, frozen
 from polyobs.model.options import suggestion
@@ -16,7 +17,7 @@ from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.simulation.adversary import Aim, choose_aims
-from polyobs.simulation.batch import Batch, Experiment, Tally, one_thread, run_batch
+from polyobs.simulation.batch import Batch, Experiment, Tally, run_batch
 from polyobs.simulation.executors import map_in_order
 from polyobs.simulation.sampling import Sampler
 
@@ -123,7 +124,7 @@ def monte_carlo(
     batches = _batches(d, runs, steps, choose_aims(guarantee, indices, steps, runs))
     total: Tally | None = None
     report(progress, "simulating", 0, runs)
-    with one_thread(), closing(map_in_order(run_batch, experiment, batches, executor)) as tallies:
+    with one_blas_thread(), closing(map_in_order(run_batch, experiment, batches, executor)) as tallies:
         for tally in tallies:
             if total is None:
                 total = replace(tally, lowest=tally.lowest.copy(), highest=tally.highest.copy())
