@@ -8,6 +8,7 @@ import numpy as np
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array, as_array
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.corners import proved_corners
 from polyobs.model.typed import parsed
 
 
@@ -56,11 +57,12 @@ class Bound:
 
     @classmethod
     def of(cls, bound: Polyhedron) -> "Bound":
+        """The bound of a polyhedron, from the description that it was given by: no conversion is trusted."""
         box = bound._box
         if box is not None:
             lower, upper = (np.where(np.isinf(side), 0.0, side) for side in box)
             return cls(lower, upper)
-        vertices = bound.vertices
+        vertices = proved_corners(bound)
         return cls(vertices.min(axis=0), vertices.max(axis=0), vertices)
 
     @property
