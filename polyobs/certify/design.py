@@ -206,9 +206,9 @@ class Design:
         rows = np.eye(len(self.names)) if self.functional is None else self.functional
         low, high = self.problem._bounds[2].span(rows)
         # An estimate that starts exact is judged by what rounding can leave of the other states.
-        scale = np.maximum(
-            np.maximum(-low, high), self._floors.solved[0].program.negligible * 10 / NEGLIGIBLE
-        )
+        program = self._floors.solved[0].program
+        rounding = 1e-9 * np.abs(rows) @ np.abs(program.model.basis) @ program.base.size
+        scale = np.maximum(np.maximum(-low, high), rounding / NEGLIGIBLE)
         ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
         return np.where(bound <= NEGLIGIBLE * scale, 0.0, ratio - 1)
 

@@ -116,5 +116,6 @@ def _large_inputs(problem: Problem, model: Model) -> Array:
     """Columns of disturbance along the unknown inputs, each large beside the plant's other errors."""
     model, lines = model.conditioned(), problem.disturbance.lines.T
     lines = lines[:, (problem.E @ lines).any(axis=0)]
-    effect = np.abs(problem.E @ lines) / (np.abs(model.basis) @ model.kalman.size)[:, None]
+    size = np.abs(model.basis) @ model.kalman.size
+    effect = np.abs(problem.E @ lines)[size > 0] / size[size > 0, None]
     return 30 * lines / effect.max(axis=0)

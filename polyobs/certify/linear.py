@@ -8,6 +8,7 @@ from itertools import combinations, islice, pairwise, product
 import numpy as np
 import scipy.linalg
 
+from polyobs.certify.drift import known_mode_drift
 from polyobs.certify.response import ErrorSystem, Response
 from polyobs.certify.worst_case import readouts, taps_at, worst_cases
 from polyobs.errors import InputError, VerificationError
@@ -92,7 +93,9 @@ class LinearCertificate:
         sizes = np.concatenate(
             [np.abs(trace.states).max(axis=(0, 1)), problem._bounds[1].size, inputs, [1.0]]
         )
-        slack = (self._rounding(errors)[0] @ sizes)[rows]
+        drift = self._drift(errors, readouts(policy, self._functional, np.eye(self._count))[0])
+        rounding = self._rounding(errors)[0] + (0.0 if drift is None else drift[step.bit_length()])
+        slack = (rounding @ sizes)[rows]
         lower, upper = errors.lower[: step + 1, rows] - slack, errors.upper[: step + 1, rows] + slack
         shortfall = upper[-1] - seen[-1] - 4 * (slack + errors.allowance[1][rows])
         # Offsets can cancel nearly all of an error, but not its rounding.
@@ -117,9 +120,12 @@ class LinearCertificate:
         check_rounding += self._system.gamma * np.abs(checks[:, :p]) @ innovation
         rounding = np.vstack([rounding, check_rounding])
         pulse = None if self._system.unknown.size else self._pulse
+        own = readouts(self._policy, self._functional, np.eye(self._count))[0]
+        drifts = self._drift(errors, own), self._drift(watched, self._check_readouts()[0])
+        drift = None if drifts[0] is None or drifts[1] is None else np.hstack([drifts[0], drifts[1]])
         return Guarantee(
             errors.lower, errors.upper, checks, watched.lower, watched.upper,
-            rounding, np.zeros(rounding.shape[1]), pulse, self._startup_end,
+            rounding, np.zeros(rounding.shape[1]), pulse, self._startup_end, drift,
         )  # fmt: skip
 
     @property
@@ -216,6 +222,19 @@ class LinearCertificate:
         push[:n] += np.abs(np.hstack([problem.A, np.zeros((n, p)), problem.B, np.zeros((n, 1))]))
         push[n:] += system.A_size[n:, n:] @ self._filter_size()
         return system.gamma * (response.mass @ push + response.tap_mass @ z)
+
+    def _drift(self, response: Response, start: Array) -> Array | None:
+        """`Guarantee.drift` of some readouts; None unless rounding can build up in a known mode."""
+        problem, system = self._problem, self._system
+        if system.known is None:
+            return None
+        pivots = system.known.pivots
+        pushes = known_mode_drift(problem, system, self._policy.gain, self._innovation_size())
+        if pushes is None:
+            return None
+        effect = np.abs(start[:, pivots]) + response.mass @ system.coupling
+        effect += response.tap_mass @ np.abs(problem.C[:, pivots])
+        return np.nan_to_num(effect @ pushes, nan=np.inf, posinf=np.inf)
 
     def _filter_size(self) -> Array:
         system, n = self._system, self._system.states

@@ -10,6 +10,7 @@ import scipy.linalg
 from polyobs.certify.kalman import Kalman, kalman
 from polyobs.geometry.arrays import Array, spectral_radius
 from polyobs.model.bounds import Bound
+from polyobs.model.known import known_modes
 from polyobs.model.problem import Problem
 from polyobs.model.scaling import natural_units
 
@@ -39,11 +40,11 @@ class Model:
 
     @classmethod
     def of(cls, problem: Problem, functional: Array | None, form: str) -> "Model":
-        """The problem's own model, less any unknown input."""
+        """The problem's own model, less any unknown input and any known mode."""
         (p, n), r = problem.C.shape, problem.E.shape[1]
         disturbance, noise, initial = problem._bounds
         rows = np.eye(n) if functional is None else functional
-        return cls(
+        model = cls(
             A=problem.A,
             G=np.hstack([problem.E, np.zeros((n, p))]),
             C=problem.C,
@@ -56,6 +57,14 @@ class Model:
             current=form == "current",
             basis=np.eye(n),
         )
+        known = known_modes(problem)
+        if known is None:
+            return model
+        # The pivots become idle states, and `basis` takes every gain to one that spares the known modes.
+        kept = np.diag(known.projector)[:, None]
+        A, C, rows = (known.without(matrix) for matrix in (model.A, model.C, rows))
+        changed: dict[str, Any] = {"A": kept * A, "G": kept * model.G, "start": kept * model.start}
+        return replace(model, C=C, rows=rows, basis=known.projector, **changed)
 
     def conditioned(self) -> "Model":
         """The model in a Schur basis, if powers of A or of A − L C cancel badly in its own.

@@ -19,6 +19,7 @@ import scipy.linalg
 from polyobs.errors import LimitError, NumericalError, VerificationError
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.model.detectability import format_pole
+from polyobs.model.known import known_modes
 from polyobs.model.problem import Problem
 from polyobs.model.scaling import balance
 from polyobs.policies.linear import LinearPolicy
@@ -63,7 +64,11 @@ class _Sums:
 
 
 class ErrorSystem:
-    """The dynamics of s = (error of the plant's copy, state of the policy's filter)."""
+    """The dynamics of s = (error of the plant's copy, state of the policy's filter).
+
+    If the gain spares the problem's `known` modes, A acts on the other errors alone. `coupling` then says
+    how what rounding leaves in those modes would push s.
+    """
 
     def __init__(self, problem: Problem, policy: LinearPolicy) -> None:
         A, C, E, L = problem.A, problem.C, problem.E, policy.gain
@@ -77,6 +82,12 @@ class ErrorSystem:
         self.G = np.block([[E, -L], [np.zeros((order, r)), H]])
         self.A = scipy.linalg.block_diag(A, F) + self.G[:, r:] @ self.C
         self.A_size = np.abs(scipy.linalg.block_diag(A, F)) + np.abs(self.G[:, r:]) @ np.abs(self.C)
+        known = known_modes(problem)
+        self.known = known if known is not None and known.are_spared_by(L) else None
+        if self.known is not None:
+            projector = scipy.linalg.block_diag(self.known.projector, np.eye(order))
+            self.coupling = self.A_size[:, self.known.pivots]
+            self.A, self.A_size = self.A @ projector, self.A_size @ np.abs(projector)
         self.unknown = np.vstack([problem._unknown_input, np.zeros((order, problem._unknown_input.shape[1]))])
         self.input_size = np.concatenate([self.bounds[0].size, self.bounds[1].size])
         # Covers every dot product here: each has fewer terms than this, and rounds by eps / 2 a term.

@@ -249,6 +249,11 @@ def _parts(d: Design, table_rows: int) -> tuple[list[Part], float]:
     """The parts in the order in which they run, and the widening of the bounds."""
     law = policy_parts(d.policy)
     guarantee, inputs = d._guarantee, _acting_inputs(d)
+    if guarantee.drift is not None:
+        raise InputError(
+            "rounding builds up for ever in a mode that is known exactly and is not a constant, and the C "
+            "code cannot bound that: give that mode a small initial error, and design again"
+        )
     schedule = schedule_of(guarantee, table_rows)
     sizes = np.r_[: sum(d.problem.C.shape) + inputs, -1]
     return [

@@ -76,6 +76,11 @@ class Bound:
         return (self.upper - self.lower) / 2
 
     @property
+    def spanning(self) -> Array:
+        """Rows that span the least subspace that holds it."""
+        return np.diag(self.size) if self.vertices is None else self.vertices
+
+    @property
     def is_symmetric(self) -> bool:
         """Whether it is its own mirror image through the origin."""
         if self.vertices is None:

@@ -132,7 +132,7 @@ class Estimator:
         count = x.shape[1]
         sizes = np.abs(np.hstack([trace.states, y, u, np.ones((len(y), 1))]))
         sizes = np.maximum.accumulate(np.maximum(sizes, self._magnitude))
-        slack = sizes @ guarantee.rounding.T
+        slack = sizes @ guarantee.rounding.T + guarantee.drifted(steps, sizes)
         slack[sizes @ guarantee.headroom > 1] = np.inf
         low, high, check_low, check_high = (
             table.take(steps, axis=0, mode="clip")

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from polyobs.geometry.arrays import Array
 
 
@@ -28,6 +31,8 @@ class Guarantee:
         Gives (lags, estimates + checks, outputs): how far a unit error in one sample of each output moves
         each error and check, by lag; the last row bounds the sum over all later lags. It holds from step
         `pulse_from` on, and needs the first checks to be the innovations. None if no such bound is known.
+    drift : (doublings, estimates + checks, states + outputs + inputs + 1), or None
+        Where rounding builds up with time, row i is added to `rounding` at the steps below 2ⁱ.
     """
 
     lower: Array
@@ -39,3 +44,11 @@ class Guarantee:
     headroom: Array
     pulse: Callable[[], Array] | None = None
     pulse_from: int = 0
+    drift: Array | None = None
+
+    def drifted(self, steps: NDArray[np.intp], sizes: Array) -> Array | float:
+        """What `drift` adds at these steps, for the magnitudes m in `sizes` (time first)."""
+        if self.drift is None:
+            return 0.0
+        rates = self.drift.take(np.frexp(steps)[1], axis=0, mode="clip")
+        return np.einsum("kem,k...m->k...e", rates, sizes)

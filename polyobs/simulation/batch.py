@@ -136,7 +136,9 @@ class _Allowance:
 
     def __init__(self, experiment: Experiment, runs: int) -> None:
         width = sum(experiment.problem.C.shape)
-        rounding = experiment.guarantee.rounding
+        rounding, drift = experiment.guarantee.rounding, experiment.guarantee.drift
+        if drift is not None:
+            rounding = rounding + drift[min(experiment.steps.bit_length(), len(drift) - 1)]
         self._rates, self._constant = rounding[:, :width], rounding[:, -1]
         self._before = np.zeros((runs, width))
         self._sizes = np.zeros((1, runs, width))

@@ -63,8 +63,8 @@ def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled
     watched = problem.C if functional is None else np.vstack([problem.C, functional])
     x, y, _ = balance(problem.A, watched, problem._unknown_input)
     y = y[: len(problem.C)]
-    A, C = problem.A * x / x[:, None], problem.C * x / y[:, None]
-    S = _clean(_detectability_subspace(A, C, problem._unknown_input / x[:, None]))
+    A, C = full.A * x / x[:, None], full.C * x / y[:, None]
+    S = _clean(_detectability_subspace(A, C, full.start @ problem._unknown_input / x[:, None]))
     T, W, friend = _quotient(A, C, S)
     rows = full.rows * x
     direct = rows @ S.T @ _inverse(C, S)
@@ -88,12 +88,13 @@ def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled
         G=_product(T, G - friend @ H, np.eye(G.shape[1]), np.abs(G) + np.abs(friend) @ np.abs(H)),
         C=_product(W, C, T.T, np.abs(C)),
         H=W @ H,
-        start=T / x,
+        start=T / x @ full.start,
         basis=np.eye(len(T)),
         rows=_product(np.eye(len(rows)), rows - direct @ C, T.T, np.abs(rows) + np.abs(direct) @ np.abs(C)),
         feed=-direct @ H,
     )
-    return Decoupled(model, friend * x[:, None] / y, T.T * x[:, None], W / y, direct / y)
+    back = full.basis * x
+    return Decoupled(model, back @ friend / y, back @ T.T, W / y, direct / y)
 
 
 def _detectability_subspace(A: Array, C: Array, E: Array) -> Array:
