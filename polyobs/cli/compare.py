@@ -14,7 +14,7 @@ from polyobs.errors import InfeasibleError, InputError
 from polyobs.geometry.arrays import Array
 from polyobs.io.problem_file import load_problem, problem_path
 from polyobs.simulation.comparison import BASELINES, OnlineResult, compare_online
-from polyobs.synthesis.compare import compare
+from polyobs.synthesis.compare import Failure, compare
 
 
 def run(arguments: Namespace) -> bool:
@@ -39,14 +39,17 @@ def run(arguments: Namespace) -> bool:
         _print_bounds(lifted, designs, floors)
         if online is not None:
             _print_online(lifted.names, online)
-    return not any(not isinstance(entry, str) and entry.misses for entry in (online or {}).values())
+    missed = any(not isinstance(entry, str) and entry.misses for entry in (online or {}).values())
+    return not missed and not any(isinstance(entry, Failure) for entry in designs.values())
 
 
 def _fields(entries: Mapping[str, Any], *keys: str) -> dict[str, dict[str, Any]]:
-    return {
-        name: {"reason": entry} if isinstance(entry, str) else {key: getattr(entry, key) for key in keys}
-        for name, entry in entries.items()
-    }
+    def fields(entry: Any) -> dict[str, Any]:
+        if isinstance(entry, str):
+            return {"reason": entry, "failed": isinstance(entry, Failure)}
+        return {key: getattr(entry, key) for key in keys}
+
+    return {name: fields(entry) for name, entry in entries.items()}
 
 
 def _print_bounds(lifted: Design, designs: Mapping[str, Design | str], floors: Mapping[str, Array]) -> None:
@@ -89,4 +92,4 @@ def _verdict(name: str, rival: OnlineResult, lifted: OnlineResult) -> str:
 def _print_reasons(entries: Mapping[str, Any]) -> None:
     for name, entry in entries.items():
         if isinstance(entry, str):
-            say(f"{name} is left out: {entry}")
+            say(f"{name} {entry}" if isinstance(entry, Failure) else f"{name} is left out: {entry}")

@@ -12,6 +12,7 @@ from polyobs.geometry.arrays import Array
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, VERBATIM, shown
 from polyobs.simulation.comparison import OnlineResult
+from polyobs.synthesis.compare import Failure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,8 +33,8 @@ def plot_comparison(
 ) -> "Figure":
     """Each design's steady and peak bound, as a multiple of the floor of the design named "lifted".
 
-    Without that floor, the least bound is the unit. A string in place of a design says that it does not
-    apply. `online`, from `compare_online`, adds the baselines' half-widths and everyone's cost per step.
+    Without that floor, the least bound is the unit. A string in place of a design says why there is
+    none. `online`, from `compare_online`, adds the baselines' half-widths and everyone's cost per step.
     """
     made = {name: d for name, d in designs.items() if isinstance(d, Design)}
     if len({d.names for d in made.values()}) != 1:
@@ -44,8 +45,11 @@ def plot_comparison(
     peak = {name: d.peak_bound for name, d in made.items()}
     floors = style.floors(made["lifted"]) if "lifted" in made else (None, None)
     colours = {name: _COLOURS.get(name, spare) for name, spare in zip(made | runs, cycle(_SPARE_COLOURS))}
-    absent = [shown(name) for name in {**designs, **(online or {})} if name not in colours]
-    title = "estimators compared" + (f" (not applicable: {', '.join(absent)})" if absent else "")
+    failed = [name for name, d in designs.items() if isinstance(d, Failure)]
+    absent = [name for name in {**designs, **(online or {})} if name not in [*colours, *failed]]
+    title = "estimators compared"
+    for label, names in (("not applicable", absent), ("failed", failed)):
+        title += f" ({label}: {', '.join(map(shown, names))})" if names else ""
     figure = style.new_figure(9.5 + 2 * bool(runs), 6.5, style.heading(first, title))
     axes = figure.subplot_mosaic("sssc;pppc" if runs else "s;p")
     rivals = {name: run.width / 2 for name, run in runs.items() if name not in made}

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from polyobs.certify.design import Design
-from polyobs.errors import PolyobsError
+from polyobs.errors import NumericalError, PolyobsError, VerificationError
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
 from polyobs.synthesis.linear import kalman_policy
@@ -13,6 +13,10 @@ from polyobs.synthesis.methods import design
 
 # Explicit sets are past their vertex budget beyond this, so the comparison does not wait for the refusal.
 _MAX_POLYHEDRAL_STATES = 4
+
+
+class Failure(str):
+    """The text in place of a design whose method applies, but failed in its arithmetic or its proof."""
 
 
 def compare(
@@ -23,7 +27,11 @@ def compare(
     gap: float | None = None,
     progress: ProgressCallback = None,
 ) -> dict[str, Design | str]:
-    """The "kalman", "linear", "polyhedral" and "lifted" designs, or text that says why one is absent."""
+    """The "kalman", "linear", "polyhedral" and "lifted" designs, or text that says why one is absent.
+
+    Where a method does not apply, or is past its limits, the text is the reason. Where it applies but its
+    arithmetic or its proof fails, the text begins with "FAILED: ".
+    """
     lifted = design(problem, method="lifted", form=form, functional=functional, gap=gap, progress=progress)
     form, rows = lifted.form, lifted.functional
 
@@ -47,5 +55,7 @@ def compare(
 def _or_reason(make: Callable[[], Design | str]) -> Design | str:
     try:
         return make()
+    except (NumericalError, VerificationError) as error:
+        return Failure(f"FAILED: {error}")
     except PolyobsError as error:
         return str(error)
