@@ -8,19 +8,24 @@ import numpy as np
 from polyobs.certify.one_step import Step, online_level, table_level
 from polyobs.errors import InputError, VerificationError
 from polyobs.geometry.arrays import EPS, Array, frozen
-from polyobs.geometry.body import Body
+from polyobs.geometry.body import Body, unit_facets
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import highest, in_range
+from polyobs.invariance.centring import Centring
 from polyobs.invariance.chambers import FEW_OUTPUTS
 from polyobs.invariance.outcomes import NOISE_PAD, output_radius, padded_noise
+from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 
-# The vertices are moved outward by this part, which is a hundred times what their conversion may be off.
+# The vertices are moved outward by this part, which is far more than their rounding.
 _OUTWARD = 1e-9
+
+# Where the origin is very near a facet, rounding counts for more: this much, times the size of G e's terms.
+_OUTWARD_IF_THIN = 64 * EPS
 
 # The second route runs the policy on this many errors and noises.
 _SAMPLES = 3000
@@ -42,10 +47,15 @@ class InvariantSetCertificate:
         # A bound on the relative error of any of the sums of products here or in the run loop.
         self._gamma = (sum(problem.B.shape) + problem.E.shape[1] + len(problem.C) + 8) * EPS
         with in_range():
-            body = Body.of(self._policy.region)
-            vertices = body.vertices * (1 + _OUTWARD)
+            body = _proved_body(self._policy.region)
+            thinness = float((np.abs(body.facets) @ body.half_widths).max())
+            vertices = body.vertices * (1 + max(_OUTWARD, _OUTWARD_IF_THIN * thinness))
             pad = NOISE_PAD / 2 * output_radius(problem, vertices)
-            self._step, self._widths = Step(problem, vertices, body.facets, pad), np.abs(vertices).max(axis=0)
+            law = self._policy
+            centring = law._centring if isinstance(law, OnlineLpPolicy) else Centring.of(problem)
+            self._step = Step(problem, vertices, body.facets, pad, centring.bias, centring.drift)
+            self._widths = np.abs(vertices).max(axis=0)
+            self._require_room_for_bias()
             self._require_initial_error()
             self._rate = self._proved_rate()
 
@@ -87,13 +97,14 @@ class InvariantSetCertificate:
         """Run the policy itself, on the extreme errors and noises and on mixtures of them."""
         rng, step, problem = np.random.default_rng(0), self._step, self._problem
         count = _SAMPLES if len(problem.C) <= FEW_OUTPUTS else _SAMPLES // 10
-        noise = padded_noise(problem, step.pad)
+        # The rounding of z is noise too, so it takes its share of the pad.
+        noise = padded_noise(step.unbiased, step.pad / 2)
         aims = rng.standard_normal((count, 3, len(problem.C))) / np.where(step.pad > 0, step.pad, 1.0)
         corners = step.vertices[rng.integers(len(step.vertices), size=(count, 3))], noise.extreme(aims)
         errors, noises = (_mixtures(points, rng) for points in corners)
-        z = errors @ problem.C.T + noises
+        z = errors @ problem.C.T + noises + step.bias
         injections = self._policy.inject(z, np.zeros_like(errors), np.zeros_like(errors), None)
-        level = self._step.level(errors, injections)
+        level = self._step.level(errors, injections - step.drift)
         if not level <= self._rate:
             raise VerificationError(
                 f"a trial step of the policy reaches {level:.9g} times its region, past the proved rate "
@@ -104,6 +115,14 @@ class InvariantSetCertificate:
     def _identity(self) -> Array:
         return np.eye(len(self._rows))
 
+    def _require_room_for_bias(self) -> None:
+        pad = self._step.pad
+        if ((self._gamma * np.abs(self._step.bias) > pad / 4) & (pad > 0)).any():
+            raise VerificationError(
+                "the middle of the noise is so far from 0 that its rounding is past what the proof allows "
+                "for: subtract it from the measurements"
+            )
+
     def _require_initial_error(self) -> None:
         G, initial = self._step.G, self._problem._bounds[2]
         # A region may be the initial bound itself. What rounding hides here is inside the moved vertices.
@@ -111,7 +130,7 @@ class InvariantSetCertificate:
         reach = initial.span(G)[1]
         if not (reach <= 1 + slack).all():
             raise VerificationError(
-                f"the initial error reaches {reach.max():.9g} times the policy's region, so the region does "
+                f"the initial error reaches {reach.max():.15g} times the policy's region, so the region does "
                 f"not hold it: design the estimator again"
             )
 
@@ -157,7 +176,7 @@ class InvariantSetCertificate:
         normals = [axes[:0]]
         for group in map(np.array, islice(combinations(axes, size), _GROUPS if p > 1 else 0)):
             for errors in (problem.initial_error, self._policy.region):
-                innovations = group @ problem.C @ errors + group @ problem.noise
+                innovations = group @ problem.C @ errors + group @ self._step.unbiased.noise
                 normals += [innovations.A @ group, innovations.Ae @ group]
         return np.vstack([axes, np.unique(np.vstack(normals), axis=0)])
 
@@ -182,6 +201,14 @@ class InvariantSetCertificate:
         return np.vstack([in_estimates, in_checks]), np.vstack([as_noise, drift / (1 - self._rate)]).max(
             axis=0
         )
+
+
+def _proved_body(region: Polyhedron) -> Body:
+    """The region's rows, and vertices that come from those rows in exact arithmetic."""
+    G = unit_facets(region)
+    rows = Polyhedron(G, np.ones(len(G)))
+    corners = Bound.of(rows).vertices
+    return Body(rows.vertices if corners is None else corners, G)
 
 
 def _mixtures(triples: Array, rng: np.random.Generator) -> Array:

@@ -11,9 +11,10 @@ import numpy as np
 
 from polyobs.errors import VerificationError
 from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.body import volume
+from polyobs.geometry.body import hull, volume
 from polyobs.geometry.rounding import blocks, highest
 from polyobs.invariance.budget import Budget
+from polyobs.invariance.centring import shifted
 from polyobs.invariance.chambers import Search
 from polyobs.invariance.circuits import GainSearch
 from polyobs.invariance.outcomes import NOISE_PAD, noise_corners, noise_rows, padded_noise, require_few
@@ -28,34 +29,64 @@ _TOUCHING = 1e-7
 # The part of the volume of their box that the cells of a cover may miss through rounding.
 _LOST_VOLUME = 1e-9
 
+# This part of the pad is shown to be covered. The rest is room for the rounding of the noise's corners.
+_COVERED = 0.75
+
 _OTHER_PROBLEM = "the online law was made for another plant, or for less noise: design the estimator again"
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One step from the hull of `vertices`, with the noise widened by `pad`, measured by the rows `G`."""
+    """One step from the hull of `vertices`, with the noise widened by `pad`, measured by the rows `G`.
+
+    Innovations are counted from `bias`, and injections from `drift`.
+    """
 
     problem: Problem
     vertices: Array
     G: Array
     pad: Array
+    bias: Array
+    drift: Array
+
+    @cached_property
+    def unbiased(self) -> Problem:
+        """The problem with `bias` taken from its noise."""
+        return shifted(self.problem, np.zeros(self.problem.E.shape[1]), self.bias)
+
+    def noise_support(self, rows: Array) -> Array:
+        """The support of the noise that the proof must cover, from the bound as the user gave it."""
+        return self.problem._bounds[1].span(rows)[1] - rows @ self.bias + _COVERED * np.abs(rows) @ self.pad
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The error and the innovation, for each vertex with each corner of the noise."""
-        noise = noise_corners(self.problem, self.pad, len(self.vertices))
+        noise = noise_corners(self.unbiased, self.pad, len(self.vertices))
         require_few(len(self.vertices) * len(noise), len(self.G))
+        self._require_cover(noise)
         errors = np.repeat(self.vertices, len(noise), axis=0)
         return errors, errors @ self.problem.C.T + np.tile(noise, (len(self.vertices), 1))
 
     @cached_property
     def pushes(self) -> Array:
         """The most that the disturbance adds along each row."""
-        return self.problem._bounds[0].span(self.G @ self.problem.E)[1]
+        return self.problem._bounds[0].span(self.G @ self.problem.E)[1] - self.G @ self.drift
 
     def level(self, errors: Array, injections: Array) -> float:
         """The largest multiple of the region that any of these errors can reach."""
         return float((highest(self.G, errors @ self.problem.A.T - injections) + self.pushes).max())
+
+    def _require_cover(self, corners: Array) -> None:
+        """The corners went through rows and back to points, so test their hull against the stated noise."""
+        varies = np.ptp(corners, axis=0) > 0
+        axes = np.eye(len(varies))
+        normals = hull((corners - corners.mean(axis=0))[:, varies]).facets @ axes[varies]
+        rows = np.vstack([normals, axes, -axes])
+        if not (self.noise_support(rows) <= highest(rows, corners)).all():
+            raise VerificationError(
+                "the corners that were computed for the noise do not cover it, so nothing is proved: "
+                'use method="lifted"'
+            )
 
 
 def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
@@ -65,7 +96,7 @@ def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
     vertex of that slab: a pair of corners, or a point where an edge between two pairs meets a breakpoint.
     """
     errors, z = step.pairs[0], step.pairs[1][:, 0]
-    points, table = policy.breakpoints, policy.injections
+    points, table = policy.breakpoints - step.bias, policy.injections - step.drift
     clipped = np.clip(z, points[0], points[-1])
     injections = np.column_stack([np.interp(clipped, points, column) for column in table.T])
     levels = [step.level(errors, injections + np.outer(z - clipped, policy.gain))]
@@ -97,7 +128,7 @@ def _circuits_level(step: Step, slices: SolvedSlices) -> float:
     problem, made_for, G = step.problem, slices.problem, step.G
     H, h = noise_rows(made_for, slices.pad)
     same = np.array_equal(problem.A, made_for.A) and np.array_equal(problem.C, made_for.C)
-    if not same or (padded_noise(problem, step.pad).span(H)[1] > h).any():
+    if not same or (step.noise_support(H) > h).any():
         raise VerificationError(_OTHER_PROBLEM)
     pad, pushes = NOISE_PAD * slices.radius, made_for._bounds[0].span(G @ made_for.E)[1]
     search, noise = GainSearch(made_for, slices.body, pad, Budget.for_check()), padded_noise(made_for, pad)

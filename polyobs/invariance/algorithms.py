@@ -19,6 +19,7 @@ from polyobs.invariance.attempts import (
     seeded,
 )
 from polyobs.invariance.budget import Budget
+from polyobs.invariance.centring import Centring
 from polyobs.invariance.contractivity import check_contractivity, require_set
 from polyobs.invariance.growth import MAX_VERTICES, Growth, Margin
 from polyobs.invariance.images import escaping, hidden_image, worst_image
@@ -84,7 +85,7 @@ def algorithm_ii(
     LimitError
         If the set needs too many vertices or rounds.
     """
-    contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
+    problem, contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
     if tolerance is not None or not start.is_bounded or problem._unknown_input.size:
         return _literally(problem, start, contraction, tolerance, hidden_image, progress)
     growth = Attempts(problem, start, contraction, progress).run(
@@ -110,7 +111,7 @@ def algorithm_i(
     The parameters and errors are those of `algorithm_ii`, but `start` and the disturbance must be
     bounded. Unless `tolerance` is given, the rate of the result is at most λ.
     """
-    contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
+    problem, contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
     if not start.is_bounded or problem._unknown_input.size:
         name = "the disturbance" if start.is_bounded else "start"
         raise InputError(
@@ -125,14 +126,14 @@ def algorithm_i(
 
 def _checked(
     problem: Problem, contraction: float, start: Polyhedron | None, tolerance: float | None
-) -> tuple[float, Polyhedron, float | None]:
+) -> tuple[Problem, float, Polyhedron, float | None]:
     n = len(require_problem(problem).A)
     contraction = checked_options({"contraction": as_number(contraction, "contraction")}, n)["contraction"]
     start = problem.initial_error if start is None else start
     require_set(start, "start", n)
     if tolerance is not None and not 1e-9 <= (tolerance := as_number(tolerance, "tolerance")) <= 1:
         raise InputError(f"tolerance is {tolerance:g}: give a fraction from 1e-9 to 1, such as 1e-5")
-    return contraction, start, tolerance
+    return Centring.of(problem).problem, contraction, start, tolerance
 
 
 def _result(problem: Problem, omega: Polyhedron, rounds: int) -> GrownSet:

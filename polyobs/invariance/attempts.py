@@ -6,9 +6,9 @@ import numpy as np
 
 from polyobs.errors import InfeasibleError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import Body, Frame
+from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.geometry.rounding import in_range
+from polyobs.geometry.rounding import ROUNDING, in_range
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.growth import RESERVE, Growth, Margin
 from polyobs.model.detectability import format_pole, hidden_modes, moved_states
@@ -41,7 +41,7 @@ class Attempts:
         self._problem, self._contraction, self._progress = problem, contraction, progress
         self._hidden = _reachable_modes(problem, contraction)
         _require_few_states(problem)
-        self._points = seeded(problem, start.vertices)
+        self._start, self._points = start, seeded(problem, start.vertices)
         self._growth: Growth | None = None
 
     def run(
@@ -62,6 +62,7 @@ class Attempts:
                     growth.rival = rival
                     for stage in stages:
                         stage(growth)
+                    growth.body = _holding(growth.body, self._start)
                 return growth
             except (LimitError, NumericalError) as error:
                 cause = str(error).partition(": ")[0]
@@ -75,11 +76,19 @@ class Attempts:
         return self._growth
 
 
+def _holding(body: Body, start: Polyhedron) -> Body:
+    """`body`, scaled up by what rounding has cut off `start` in the course of many hulls and prunings."""
+    blur = ROUNDING * np.abs(body.facets) @ body.half_widths
+    scale = max(float((start.support(body.facets) + blur).max()), 1.0)
+    return Body(body.vertices * scale, body.facets / scale)
+
+
 def seeded(problem: Problem, vertices: Array) -> Array:
-    """Points whose hull holds `vertices`, and has the origin in its interior."""
+    """Points whose hull holds `vertices`, and has the origin well inside.
+
+    Without the seeds on the axes, a start far from the origin would give a needle too thin to prove.
+    """
     points = np.vstack([vertices * (1 + OUTWARD), -SEED * vertices])
-    if Frame.of(points).dim == len(problem.A):
-        return points
     size = np.maximum(np.abs(vertices).max(axis=0), np.abs(problem.E) @ problem._bounds[0].radius)
     for _ in problem.A:
         size = np.where(size > 0, size, np.abs(problem.A) @ size)

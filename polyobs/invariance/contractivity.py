@@ -1,6 +1,6 @@
 """How much the best injection can shrink a set of errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
 from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.budget import Budget
+from polyobs.invariance.centring import Centring
 from polyobs.invariance.outcomes import middle
 from polyobs.invariance.quotient import reduced
 from polyobs.invariance.survey import Survey, survey, survey_outcomes
@@ -73,19 +74,26 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
 
     Examples
     --------
-    >>> plant = Problem([[0.7, 0.7], [-0.7, 0.7]], [1, 1], [1, 1], disturbance=1, noise=1, initial_error=1)
+    >>> A = [[0.7, 0.7], [-0.7, 0.7]]
+    >>> plant = Problem(A=A, C=[1, 1], E=[1, 1], disturbance=1, noise=1, initial_error=1)
     >>> round(check_contractivity(plant, plant.initial_error).rate, 6)
     2.4
     """
     require_set(omega, "omega", len(require_problem(problem).A))
     with in_range():
-        if not is_body(omega):
-            return _check_degenerate(problem, omega.minimal())
-        if problem._unknown_input.size:
-            return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
-        if quick:
-            return _check_lemma(problem, omega)
-        return _rounded_up(survey(problem, Body.of(omega), 0.0, Budget.for_check()))
+        centring = Centring.of(problem)
+        check = _check(centring.problem, omega, quick)
+    return replace(check, witness=frozen(check.witness + centring.bias))
+
+
+def _check(problem: Problem, omega: Polyhedron, quick: bool) -> Contractivity:
+    if not is_body(omega):
+        return _check_degenerate(problem, omega.minimal())
+    if problem._unknown_input.size:
+        return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
+    if quick:
+        return _check_lemma(problem, omega)
+    return _rounded_up(survey(problem, Body.of(omega), 0.0, Budget.for_check()))
 
 
 def require_set(value: Any, name: str, states: int) -> None:

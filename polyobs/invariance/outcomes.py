@@ -26,6 +26,9 @@ NOISE_PAD = 2.0**-21
 # Slices and ties are widened by this much, so that rounding never empties one. It errs outward.
 RELIEF = 1e-10
 
+# A law's rate pays for its relief, which must stay small where a facet near the origin makes φ large.
+_MOST_RELIEF = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
@@ -158,7 +161,8 @@ def centred_injections(problem: Problem, body: Body, z: Array, needs: Array) -> 
     axes = np.tile(np.vstack([np.eye(n), -np.eye(n)]), (len(z), 1))
     ends = furthest_outcomes(problem, body, axes, np.repeat(z, 2 * n, axis=0)).reshape(len(z), 2, n, n)
     centres = ends.diagonal(axis1=2, axis2=3).mean(axis=1)
-    return nearest_shifts(body.facets, needs - RELIEF * np.abs(needs).max(), centres, body.half_widths)
+    relief = min(RELIEF * np.abs(needs).max(), _MOST_RELIEF)
+    return nearest_shifts(body.facets, needs - relief, centres, body.half_widths)
 
 
 def require_few(pairs: int, facets: int) -> None:

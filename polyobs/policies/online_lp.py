@@ -12,6 +12,7 @@ from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import minimax
+from polyobs.invariance.centring import Centring
 from polyobs.invariance.chambers import FEW_OUTPUTS
 from polyobs.model.problem import Problem, require_problem
 from polyobs.policies.region import recovery_gain, require_region, restored_region, stored_region
@@ -40,7 +41,7 @@ class OnlineLpPolicy:
     Examples
     --------
     >>> from polyobs import algorithm_i, analyze
-    >>> plant = Problem([[1, 1], [0, 1]], [1, 1], disturbance=0.1, noise=0.05, initial_error=1)
+    >>> plant = Problem(A=[[1, 1], [0, 1]], C=[1, 1], disturbance=0.1, noise=0.05, initial_error=1)
     >>> analyze(plant, OnlineLpPolicy(plant, algorithm_i(plant).set)).verify()
     """
 
@@ -59,11 +60,11 @@ class OnlineLpPolicy:
         return None
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
-        rows = z.reshape(-1, z.shape[-1])
+        rows = z.reshape(-1, z.shape[-1]) - self._centring.bias
         # An innovation near overflow must not reach the solver. Only the gain acts on it.
         tame = np.where((np.abs(rows) <= _HUGE).all(axis=1, keepdims=True), rows, 0.0)
         heights, rest = self._slices.heights(tame)
-        injections = self._solve(heights) + (rest + (rows - tame)) @ self._gain.T
+        injections = self._solve(heights) + (rest + (rows - tame)) @ self._gain.T + self._centring.drift
         return injections.reshape(*z.shape[:-1], self.region.dim)
 
     def correct(self, z: Array, memory: Any) -> None:
@@ -82,9 +83,13 @@ class OnlineLpPolicy:
         return best.shifts
 
     @cached_property
+    def _centring(self) -> Centring:
+        return Centring.of(self.problem)
+
+    @cached_property
     def _slices(self) -> TabulatedSlices | SolvedSlices:
         kind = TabulatedSlices if len(self.problem.C) <= FEW_OUTPUTS else SolvedSlices
-        return kind(self.problem, Body.of(self.region))
+        return kind(self._centring.problem, Body.of(self.region))
 
     @cached_property
     def _gain(self) -> Array:

@@ -11,6 +11,7 @@ from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.attempts import ATTEMPTS, Attempts
 from polyobs.invariance.breakpoints import envelopes
+from polyobs.invariance.centring import Centring
 from polyobs.invariance.growth import Growth
 from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, outcomes_of, output_radius
 from polyobs.invariance.subspaces import conditioned_basis
@@ -27,6 +28,10 @@ from polyobs.synthesis.linear import design_linear
 _RATE_SLACK = 1e-8
 _INJECTION_SLACK = 1e-2
 
+# The known part of a noise or a disturbance may be this many times the range of z, or the set. Past that,
+# the rounding of a running estimator outgrows what the law allows for.
+MAX_OFFSET = 1e7
+
 # These many attempts have margins so fine that their set needs no rival.
 _FINE = 2
 
@@ -37,7 +42,9 @@ def design_polyhedral(problem: Problem, contraction: float, progress: ProgressCa
     It is the explicit law for one output, and the online linear program for several.
     """
     _refuse_unknown_input(problem)
-    body = _contractive_body(problem, contraction, progress)
+    centring = Centring.of(problem)
+    body = _contractive_body(centring.problem, contraction, progress)
+    _refuse_huge_offsets(centring, body)
     if len(problem.C) > 1:
         return OnlineLpPolicy(problem, body.polyhedron())
     return explicit_law(problem, body.polyhedron())
@@ -83,14 +90,16 @@ def explicit_law(problem: Problem, region: Polyhedron) -> PiecewiseAffinePolicy:
     Between neighbouring breakpoints φ is linear, so the injections that serve both ends serve the points
     between them too, once interpolated.
     """
-    body = Body.of(region)
+    centring, body = Centring.of(problem), Body.of(region)
+    problem = centring.problem
     outcomes = outcomes_of(problem, body, NOISE_PAD)
     z, heights = envelopes(outcomes.outputs[:, 0], outcomes.heights)
     needs = heights - minimax(body.facets, heights).levels.max()
     injections = centred_injections(problem, body, z[:, None], needs)
     kept = _needed_points(body, z, injections, needs)
     gain = recovery_gain(problem, body.half_widths, output_radius(problem, body.vertices))
-    return PiecewiseAffinePolicy(region, z[kept], injections[kept], gain)
+    breakpoints, distinct = np.unique(z[kept] + centring.bias, return_index=True)
+    return PiecewiseAffinePolicy(region, breakpoints, injections[kept][distinct] + centring.drift, gain)
 
 
 def _needed_points(body: Body, z: Array, injections: Array, needs: Array) -> list[int]:
@@ -111,6 +120,21 @@ def _needed_points(body: Body, z: Array, injections: Array, needs: Array) -> lis
             kept.add(split)
             chords += [(first, split), (split, last)]
     return sorted(kept)
+
+
+def _refuse_huge_offsets(centring: Centring, body: Body) -> None:
+    radius = output_radius(centring.problem, body.vertices)
+    bias = np.abs(centring.bias[radius > 0] / radius[radius > 0]).max(initial=0.0)
+    drift = (np.abs(body.facets) @ np.abs(centring.drift)).max()
+    for name, offset, remedy in (
+        ("noise", bias, "subtract it from the measurements"),
+        ("disturbance", drift, "make it a known input"),
+    ):
+        if offset > MAX_OFFSET:
+            raise LimitError(
+                f"the middle of the {name} is {offset:.3g} times the size of the errors, past the limit of "
+                f"{MAX_OFFSET:g}, so rounding would void the guarantee: {remedy}"
+            )
 
 
 def _refuse_unknown_input(problem: Problem) -> None:

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 from polyobs import InputError, Polyhedron, Problem, VerificationError, analyze, check_contractivity, design
+from polyobs.certify import one_step
 from polyobs.certify.invariant_set import InvariantSetCertificate
 from polyobs.invariance.chambers import Search
+from polyobs.invariance.outcomes import noise_corners
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 from tests.invariance.theorem import paper_example, random_plant
@@ -85,6 +87,24 @@ def test_a_search_that_loses_a_cell_proves_nothing(monkeypatch):
     passes, d = Search.passes, designed(2)
     monkeypatch.setattr(Search, "passes", lambda search: (leaves[1:] for leaves in passes(search)))
     with pytest.raises(VerificationError, match="cover"):
+        d.verify()
+
+
+def test_a_conversion_that_loses_a_vertex_does_not_change_the_proof(monkeypatch):
+    d, vertices = designed(1), Polyhedron.vertices.func
+    directions = d.error_set.vertices
+    expected = d.support(directions)
+    monkeypatch.setattr(Polyhedron, "vertices", property(lambda region: vertices(region)[1:]))
+    proof = InvariantSetCertificate(d.problem, d.policy, None)
+    assert proof.rate == pytest.approx(d.rate, rel=1e-10)
+    assert proof.support(directions) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_lost_corner_of_the_noise_proves_nothing(monkeypatch, outputs):
+    d = designed(outputs)
+    monkeypatch.setattr(one_step, "noise_corners", lambda *given: noise_corners(*given)[1:])
+    with pytest.raises(VerificationError, match="noise do not cover"):
         d.verify()
 
 

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from polyobs import InfeasibleError, Polyhedron, Problem, check_contractivity, design, load_problem
+from polyobs import (
+    InfeasibleError,
+    LimitError,
+    Polyhedron,
+    Problem,
+    check_contractivity,
+    design,
+    load_problem,
+)
 from polyobs.policies.loop import LinearPlant, run_loop
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
@@ -96,6 +104,47 @@ def test_a_known_bias_costs_nothing():
     biased = paper_example(noise=Polyhedron.box([99], [101]), disturbance=Polyhedron.box([-8], [-6]))
     d = polyhedral(biased)
     assert d.peak_bound == pytest.approx([1.7, 2.6333], rel=0.01)
+    assert worst_level(d) <= 1
+
+
+def moved(problem, **shifts):
+    bounds = {key: getattr(problem, key) for key in ("disturbance", "noise", "initial_error")}
+    bounds |= {key: bounds[key] + np.resize(shift, bounds[key].dim) for key, shift in shifts.items()}
+    return Problem(A=problem.A, C=problem.C, E=problem.E, **bounds)
+
+
+@pytest.mark.parametrize("skew", [False, True])
+@pytest.mark.parametrize("outputs", [1, 2, 4])
+def test_offsets_far_from_0_cost_nothing(outputs, skew):
+    problem = random_plant(12, 2, outputs, skew)
+    d = polyhedral(moved(problem, noise=[1e5, -3e4], disturbance=[-2e4, 1e5]), 0.9)
+    assert d.peak_bound == pytest.approx(polyhedral(problem, 0.9).peak_bound, rel=1e-3)
+    assert worst_level(d, 10) <= 0.9
+
+
+def test_a_biased_sensor_on_a_plant_with_no_disturbance():
+    noise = Polyhedron.box([127.9], [128.1])
+    d = polyhedral(Problem(A=[[0, 1], [0, 0]], C=[[1, -1]], noise=noise, initial_error=[0.02, 0.25]))
+    result = d.estimator().run(np.tile([[127.9], [128.1]], (10, 1)))
+    assert result.consistent.all()
+    assert ((result.lower > -1) & (result.lower <= 0) & (result.upper >= 0) & (result.upper < 1)).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_initial_error_far_from_0(seed):
+    problem = moved(random_plant(seed, 2, 1, skew=seed % 2), initial_error=[3e5, -1e6])
+    assert worst_level(polyhedral(problem), 10) <= 1
+
+
+@pytest.mark.parametrize("key", ["noise", "disturbance"])
+def test_an_offset_that_rounding_would_swamp_is_refused(key):
+    with pytest.raises(LimitError, match=f"middle of the {key}"):
+        design(moved(paper_example(), **{key: 1e12}), method="polyhedral")
+
+
+def test_a_set_that_was_pruned_many_times_still_holds_the_initial_error():
+    d = design(load_problem("mass-spring"), method="polyhedral")
+    assert (d.problem.initial_error.vertices @ d.error_set.A.T <= d.error_set.b).all()
     assert worst_level(d) <= 1
 
 
