@@ -7,16 +7,22 @@ import numpy as np
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.chart import Chart, find_chart
 from polyobs.geometry.cones import extreme_rays
-from polyobs.geometry.elimination import column_scales, echelon, spread
+from polyobs.geometry.elimination import FEWER_DIGITS, column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
 from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.incidence import agree, essential, foremost
 from polyobs.geometry.merged import merged_hull
-from polyobs.geometry.qhull import CLEARANCE, Hull, checked_hull
+from polyobs.geometry.qhull import CLEARANCE, FacetList, checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
 
 # Up to this many vertices are corrected in their last digits, so that 1 comes out as 1.
 _POLISHED = 256
+
+# A vertex is corrected only if its rows, at length 1, span this much volume. Others are left as they are.
+_WELL_DETERMINED = 1e-3
+
+# An equality whose offset is below this part of its points' rounding passes through the origin.
+_ZERO_OFFSET = 0.125
 
 # Past this dimension even a simple set with twice as many rows has more than MAX_FACES vertices.
 _HIGH_DIM = 18
@@ -45,7 +51,7 @@ def from_halfspaces(chart: Chart, grain: Array) -> Description:
     )
 
 
-def _enumerate(chart: Chart, grain: Array) -> tuple[Array, Array, Array, Hull | None]:
+def _enumerate(chart: Chart, grain: Array) -> tuple[Array, Array, Array, FacetList | None]:
     """Vertices, rays, further points that make up for thick facets, and Qhull's answer, in the chart."""
     A, b, centre, frame = chart.A, chart.b, chart.centre, chart.frame
     none = np.zeros((0, len(centre)))
@@ -81,18 +87,18 @@ def _with_far_points_as_rays(A: Array, points: Array, rays: Array) -> tuple[Arra
     return points[~far], np.vstack([rays, unit_rows(steps[far])])
 
 
-def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array, hull: Hull) -> Array:
+def _polished(y: Array, chart: Chart, frame: Array, polar: Array, slacks: Array, hull: FacetList) -> Array:
     """One step of iterative refinement, for the vertices whose rows determine them well."""
     rows = hull.bases
     residuals = slack(chart.A[rows], chart.b[rows], y[:, None, :]) / slacks[rows]
     volumes = np.abs(np.linalg.det(polar[rows])) / np.linalg.norm(polar[rows], axis=2).prod(axis=1)
-    sound = volumes > 1e-3
+    sound = volumes > _WELL_DETERMINED
     steps = np.zeros(y.shape)
     steps[sound] = np.linalg.solve(polar[rows[sound]], residuals[sound, :, None])[:, :, 0]
-    return flushed(y + steps @ frame.T, np.abs(steps) @ np.abs(frame.T), 1e-9)
+    return flushed(y + steps @ frame.T, np.abs(steps) @ np.abs(frame.T), FEWER_DIGITS)
 
 
-def _is_clear(hull: Hull, A: Array, b: Array, points: Array, grain: Array) -> bool:
+def _is_clear(hull: FacetList, A: Array, b: Array, points: Array, grain: Array) -> bool:
     """Whether Qhull's facets and vertices stand too far apart for rounding to have split any."""
     if not hull.is_clear:
         return False
@@ -101,7 +107,7 @@ def _is_clear(hull: Hull, A: Array, b: Array, points: Array, grain: Array) -> bo
     return bool((10 * noise <= CLEARANCE * (b - A @ columns.mean(axis=1))).all())
 
 
-def _thickness(hull: Hull | None) -> float:
+def _thickness(hull: FacetList | None) -> float:
     return 0.0 if hull is None else hull.thickness.max()
 
 
@@ -150,13 +156,13 @@ def from_generators(V: Generators, outline: Outline, grain: Array) -> Descriptio
             A, b, points, rays, len(outline.axes), grain, _thickness(hull), found="rows"
         )
     return Description(
-        Halfspaces(A[facets], b[facets], Ae, flushed(be, np.abs(Ae) @ outline.noise, 0.125)),
+        Halfspaces(A[facets], b[facets], Ae, flushed(be, np.abs(Ae) @ outline.noise, _ZERO_OFFSET)),
         Generators(points[vertices], rays[edges], outline.lines),
         Generators(points if hull is None else V.vertices[hull.rim], V.rays, V.lines),
     )
 
 
-def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array, Any, Hull | None]:
+def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array, Any, FacetList | None]:
     """The facets A x ≤ b, the points that may be vertices, and Qhull's answer if it was used."""
     dim, cloud = len(outline.axes), outline.cloud
     if dim == 0:

@@ -11,6 +11,9 @@ from polyobs.geometry.rounding import RESOLUTION, ROUNDING, flushed, power_of_tw
 # Terms that leave more than this part of themselves have not cancelled, however small they are.
 FEWER_DIGITS = 1e-9
 
+# Scales are fixed only up to a common factor. This pull towards 1 chooses it, and bears on no result.
+_RIDGE = 1e-9
+
 
 def column_scales(M: Array) -> Array:
     """Powers of two for the columns that make the entries within each row alike in size.
@@ -25,7 +28,7 @@ def column_scales(M: Array) -> Array:
     for _ in range(3 if len(M) else 0):
         shares = weights / weights.sum(axis=1, keepdims=True)
         centred = logs - (shares * logs).sum(axis=1, keepdims=True)
-        laplacian = np.diag(weights.sum(axis=0) + 1e-9) - weights.T @ shares
+        laplacian = np.diag(weights.sum(axis=0) + _RIDGE) - weights.T @ shares
         shifts = np.linalg.solve(laplacian, -(weights * centred).sum(axis=0))
         scaled = np.where(present, logs + shifts, -np.inf)
         weights = 1 / (1 + ((scaled.max(axis=1, keepdims=True) - scaled) / 4) ** 2)

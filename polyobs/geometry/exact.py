@@ -177,7 +177,7 @@ def _coprime(entries: list[int]) -> Ray:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class ProvedMaximum:
     """A maximum of c·x: its value, place and multipliers. If the value is inf, x is a ray instead."""
 
     value: float
@@ -185,7 +185,7 @@ class Optimum:
     duals: Array
 
 
-def exact_maximum(c: Array, A: Array, b: Array, start: Array) -> Optimum:
+def exact_maximum(c: Array, A: Array, b: Array, start: Array) -> ProvedMaximum:
     """Maximise c·x over A x ≤ b from the feasible point `start`, by the simplex method in fractions.
 
     The basis starts with the planes x_j = start_j, which leave it for good. The steepest multiplier
@@ -205,13 +205,13 @@ def exact_maximum(c: Array, A: Array, b: Array, start: Array) -> Optimum:
         if not wrong:
             multipliers = np.zeros(m + n)
             multipliers[basis] = [_float(dual) for dual in duals]
-            return Optimum(_float((fmpq_mat(cost).transpose() * x)[0, 0]), _floats(x), multipliers[:m])
+            return ProvedMaximum(_float((fmpq_mat(cost).transpose() * x)[0, 0]), _floats(x), multipliers[:m])
         k = min(wrong, key=lambda k: (basis[k] < m, basis[k] if stalled else -abs(duals[k])))
         edge = active.solve(fmpq_mat([[(j == k) * (1 if duals[k] > 0 else -1)] for j in range(n)]))
         rates = matrix * edge
         steps = [(slacks[i, 0] / rate, i) for i, rate in enumerate(rates.entries()) if rate > 0]
         if not steps:
-            return Optimum(np.inf, _floats(edge), np.zeros(m))
+            return ProvedMaximum(np.inf, _floats(edge), np.zeros(m))
         step, basis[k] = min(steps)
         x, slacks, stalled = x + edge * step, slacks - rates * step, step == 0
     raise LimitError(

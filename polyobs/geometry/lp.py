@@ -40,7 +40,7 @@ _STATUSES: dict[str, Status] = {"kOptimal": "optimal", "kInfeasible": "infeasibl
 
 
 @dataclass(frozen=True)
-class Solution:
+class LPSolution:
     """The outcome of minimising c·x.
 
     `value` is inf if the program is infeasible and -inf if it is unbounded; the arrays then hold NaN.
@@ -105,7 +105,7 @@ class LinearProgram:
         if be is not None:
             self._bound_rows(self._equalities, be, be)
 
-    def solve(self) -> Solution:
+    def solve(self) -> LPSolution:
         """Solve the program as it now stands. Raises NumericalError if HiGHS reaches no verdict."""
         if not len(self._columns):
             return self._without_variables()
@@ -129,26 +129,26 @@ class LinearProgram:
         run_highs(self._highs)
         return _STATUSES.get(self._highs.getModelStatus().name)
 
-    def _optimum(self) -> Solution:
+    def _optimum(self) -> LPSolution:
         solution = self._highs.getSolution()
         x = np.array(solution.col_value)
         duals = np.array(solution.row_dual) * self._row_scale / -self._cost_scale
         inequality_duals = np.maximum(duals[self._inequalities], 0.0)
-        return Solution("optimal", float(self._cost @ x), x, inequality_duals, duals[self._equalities])
+        return LPSolution("optimal", float(self._cost @ x), x, inequality_duals, duals[self._equalities])
 
-    def _no_optimum(self, status: Status) -> Solution:
+    def _no_optimum(self, status: Status) -> LPSolution:
         blanks = (
             np.full(len(part), np.nan) for part in (self._columns, self._inequalities, self._equalities)
         )
-        return Solution(status, np.inf if status == "infeasible" else -np.inf, *blanks)
+        return LPSolution(status, np.inf if status == "infeasible" else -np.inf, *blanks)
 
-    def _without_variables(self) -> Solution:
+    def _without_variables(self) -> LPSolution:
         """HiGHS calls such a model empty, whether or not its rows hold."""
         model = self._highs.getLp()
         if max(model.row_lower_, default=0) > 0 or min(model.row_upper_, default=0) < 0:
             return self._no_optimum("infeasible")
         zeros = (np.zeros(len(part)) for part in (self._columns, self._inequalities, self._equalities))
-        return Solution("optimal", 0.0, *zeros)
+        return LPSolution("optimal", 0.0, *zeros)
 
     def _configure(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
@@ -204,7 +204,7 @@ def solve_lp(
     *,
     lower: Any = -np.inf,
     upper: Any = np.inf,
-) -> Solution:
+) -> LPSolution:
     """Minimise c·x subject to A x ≤ b, Ae x = be and lower ≤ x ≤ upper. Variables are free by default."""
     return LinearProgram(c, A, b, Ae, be, lower=lower, upper=upper).solve()
 

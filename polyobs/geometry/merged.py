@@ -11,7 +11,7 @@ import numpy as np
 
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array
-from polyobs.geometry.qhull import THICKNESS, Hull
+from polyobs.geometry.qhull import THICKNESS, FacetList
 from polyobs.geometry.rounding import highest, unit_rows
 from polyobs.geometry.small_lp import maximise
 
@@ -21,6 +21,12 @@ _LEAST_DIM = 6
 # In a round cloud, a point is on a plane within the first distance, and off it beyond the second.
 _ON, _OFF = 1e-11, 1e-9
 
+# The first simplex takes points at least this far from the span of those before. This bears on speed alone.
+_INDEPENDENT = 1e-5
+
+# Depths that agree to this many decimals tie in the order of the points. This bears on speed alone.
+_ORDER_DECIMALS = 7
+
 # This many facets are found by linear programs: they tell whether the method suits, and check its answer.
 _PROBES = 32
 
@@ -29,7 +35,7 @@ _MOST_ENTRIES = 100_000_000
 _MOST_WORK = 25 * 10**9
 
 
-def merged_hull(points: Array) -> Hull | None:
+def merged_hull(points: Array) -> FacetList | None:
     """The hull of a round cloud about the origin, or None if this method does not suit it or fails."""
     count, dim = points.shape
     if dim < _LEAST_DIM or count <= 4 * dim or count * count > 4 * _MOST_ENTRIES:
@@ -44,7 +50,7 @@ def merged_hull(points: Array) -> Hull | None:
     except NumericalError:
         return None
     # Taking the outer points face by face keeps the structure of the set in the hulls along the way.
-    hull = _described(points, np.lexsort([*depths.round(7), inner]))
+    hull = _described(points, np.lexsort([*depths.round(_ORDER_DECIMALS), inner]))
     if hull is None:
         return None
     reach = highest(directions, hull.normals / hull.offsets[:, None])
@@ -66,12 +72,12 @@ def _inner(points: Array, suspects: Any) -> Any:
     return inner
 
 
-def _described(points: Array, order: Any) -> Hull | None:
+def _described(points: Array, order: Any) -> FacetList | None:
     rows = np.column_stack([points, -np.ones(len(points))])
     first = _first_simplex(rows, order)
     if first is None:
         return None
-    table = _Table(rows, first)
+    table = _FacetTable(rows, first)
     if not all(table.take(i) for i in order[~np.isin(order, first)].tolist()):
         return None
     return _fitted(points, table.on[:, table.alive].T)
@@ -82,15 +88,15 @@ def _first_simplex(rows: Array, order: Any) -> list[int] | None:
     rest, chosen = rows[order], []
     for _ in range(rows.shape[1]):
         lengths = np.linalg.norm(rest, axis=1)
-        k = int((lengths > 1e-5).argmax())
-        if lengths[k] <= 1e-5:
+        k = int((lengths > _INDEPENDENT).argmax())
+        if lengths[k] <= _INDEPENDENT:
             return None
         rest = rest - np.outer(rest @ rest[k], rest[k] / lengths[k] ** 2)
         chosen.append(int(order[k]))
     return chosen
 
 
-class _Table:
+class _FacetTable:
     """The planes (a, b) of the facets of the points taken so far, and which points lie on which."""
 
     def __init__(self, rows: Array, first: list[int]) -> None:
@@ -153,7 +159,7 @@ class _Table:
         return True
 
 
-def _fitted(points: Array, on: Any) -> Hull | None:
+def _fitted(points: Array, on: Any) -> FacetList | None:
     """Each facet anew from its own points, which must determine it and lie on it, with none above it."""
     from scipy.linalg import qr
 
@@ -172,4 +178,4 @@ def _fitted(points: Array, on: Any) -> Hull | None:
     if thickness.max() > THICKNESS:
         return None
     corners = np.flatnonzero(on.any(axis=0))
-    return Hull(normals, offsets, thickness, corners, np.arange(len(points)), bases, None, False)
+    return FacetList(normals, offsets, thickness, corners, np.arange(len(points)), bases, None, False)

@@ -11,8 +11,8 @@ from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.chart import Chart, refined_duals
 from polyobs.geometry.elimination import column_scales
-from polyobs.geometry.exact import Optimum, exact_maximum
-from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, Solution, solve_lp
+from polyobs.geometry.exact import ProvedMaximum, exact_maximum
+from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, LPSolution, solve_lp
 from polyobs.geometry.rounding import (
     CONTAINMENT,
     RESOLUTION,
@@ -28,6 +28,10 @@ from polyobs.geometry.rounding import (
 # A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
 # from the centre. A row that cuts off less than this is redundant, which errs outward too.
 _GAP = CONTAINMENT / 4
+
+# HiGHS's tolerance on optimality is divided by these: in turn for a support, and once to judge a row.
+_SHARPNESSES = (1.0, 2.0**12, 2.0**18)
+_ROW_SHARPNESS = 2.0**8
 
 # However blurred by rounding, a row that cuts off this much is kept.
 _MOST_NOISE = 1e-4
@@ -86,12 +90,12 @@ class Maximizer:
         room = np.abs(A) @ (2 * CONTAINMENT * extents + RESOLUTION * np.abs(points).max(axis=0) + grain)
         return highest(A, points) > b + room
 
-    def _proved(self, c: Array, terms: Array) -> Optimum | None:
+    def _proved(self, c: Array, terms: Array) -> ProvedMaximum | None:
         """The maximum of c·(y − centre), if HiGHS finds it. Each entry of c is a sum of size `terms`."""
         if not c.any():
-            return Optimum(0.0, c, c)
+            return ProvedMaximum(0.0, c, c)
         with self.lock, suppress(NumericalError):
-            for sharpness in (1.0, 2.0**12, 2.0**18):
+            for sharpness in _SHARPNESSES:
                 self.program.set_cost(-c @ self.frame, sharpness=sharpness)
                 solution = self.program.solve()
                 if best := self._certified(c, terms, solution) if solution.optimal else self._ray(c):
@@ -99,7 +103,7 @@ class Maximizer:
                 self.program = self._fresh_program()  # errors build up over many warm starts
         return None
 
-    def _certified(self, c: Array, terms: Array, solution: Solution) -> Optimum | None:
+    def _certified(self, c: Array, terms: Array, solution: LPSolution) -> ProvedMaximum | None:
         """Multipliers bound the maximum from above and a point from below; they must nearly meet."""
         cost, A = c @ self.frame, self.chart.A
         duals = refined_duals(cost, self.rows, solution.duals) / self.slacks
@@ -116,7 +120,7 @@ class Maximizer:
             tight = self.rows[self.rows @ z >= 1 - 10 * LP_TOLERANCE]
             z = z + np.linalg.lstsq(tight, 1 - tight @ z, rcond=None)[0]
         z = z / max(1.0, (self.rows @ z).max())
-        return Optimum(value, self.frame @ z, duals) if value - cost @ z <= _GAP * value else None
+        return ProvedMaximum(value, self.frame @ z, duals) if value - cost @ z <= _GAP * value else None
 
     def _bound(self, cost: Array, enough: float) -> float:
         """A bound on cost·z over a bounded set; a rough one will do if it is below `enough`."""
@@ -131,19 +135,19 @@ class Maximizer:
     def _fresh_program(self) -> LinearProgram:
         return LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(len(self.rows)))
 
-    def _ray(self, c: Array) -> Optimum | None:
+    def _ray(self, c: Array) -> ProvedMaximum | None:
         cost = unit_rows((c @ self.frame)[None])[0]
         z = solve_lp(-cost, self.rows, np.zeros(len(self.rows)), lower=-1.0, upper=1.0).x
         ray = product(self.frame, flushed(z, np.ones(1)))
         is_ray = product(c, ray) > 0 and (product(self.chart.A, ray) <= 0).all()
-        return Optimum(np.inf, ray, ray) if is_ray else None
+        return ProvedMaximum(np.inf, ray, ray) if is_ray else None
 
     def facets(self, evident: Any, grain: Array) -> Any:
         """The mask of the rows that are needed, given some that are: without each, the set grows past it."""
         bounds, program = np.ones(len(self.rows)), self._fresh_program()
         for i in np.flatnonzero(~evident)[::-1].tolist():
             program.set_rhs(2.0, rows=i)
-            program.set_cost(-self.rows[i], sharpness=2.0**8)
+            program.set_cost(-self.rows[i], sharpness=_ROW_SHARPNESS)
             bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds), grain) else np.inf
             program.set_rhs(bounds[i], rows=i)
         return np.isfinite(bounds)

@@ -30,7 +30,7 @@ _ATTEMPTS = ("Qt Q12", "Qt Q12 Qs Q14", "Qt Q12 Qx C-1e-14")
 
 
 @dataclass(frozen=True)
-class Hull:
+class FacetList:
     """The facets normal·x ≤ offset of a hull, and the simplices that tile them.
 
     `corners` are the points that may be vertices, `rim` those that may touch a facet, and `bases` a simplex
@@ -49,7 +49,7 @@ class Hull:
     is_clear: bool
 
 
-def checked_hull(points: Array) -> Hull | None:
+def checked_hull(points: Array) -> FacetList | None:
     """The hull of a round cloud about the origin, or None if Qhull does not suit it or fails the check."""
     from scipy.spatial import QhullError
 
@@ -109,7 +109,7 @@ def _stages(points: Array, options: str) -> Iterator[Any]:
     yield ConvexHull(points, qhull_options=options)
 
 
-def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
+def _checked(points: Array, simplices: Any, normals: Array) -> FacetList | None:
     """Simplices on supporting planes that close up into a surface about the origin are the whole boundary.
 
     Planes are merged first, so each simplex is judged against the very plane that is returned for it.
@@ -135,7 +135,7 @@ def _checked(points: Array, simplices: Any, normals: Array) -> Hull | None:
     if thickness.max() > THICKNESS or not _wraps(points, simplices, normals / offsets[:, None], facet_of):
         return None
     corners = np.flatnonzero(np.bincount(simplices.ravel()))
-    return Hull(normals, offsets, thickness, corners, rim, simplices[firsts], simplices, is_clear)
+    return FacetList(normals, offsets, thickness, corners, rim, simplices[firsts], simplices, is_clear)
 
 
 def _only_corners_touch(points: Array, planes: Array) -> bool:

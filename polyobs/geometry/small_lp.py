@@ -21,6 +21,9 @@ _FEASIBILITY = 1e-12
 _PIVOT = 1e-9
 _HARRIS = 1e-13
 
+# A feasible set that is a single point can be lost to rounding, so HiGHS's rows are eased by these in turn.
+_RELIEFS = (0.0, 1e-9, 1e-7)
+
 # The method starts at a corner of a box this much larger than the right-hand sides.
 _FAR = 1e6
 
@@ -29,7 +32,7 @@ _GROUP = 1 << 17
 
 
 @dataclass(frozen=True)
-class Optima:
+class BatchMaxima:
     """One row for each program: a maximiser, the rows that hold it, and their multipliers."""
 
     x: Array
@@ -37,7 +40,7 @@ class Optima:
     weights: Array
 
 
-def maximise(costs: Array, M: Array, b: Array) -> Optima:
+def maximise(costs: Array, M: Array, b: Array) -> BatchMaxima:
     """Maximise ``costs[k]·x`` subject to ``M x ≤ b[k]``, for each k.
 
     Each must be feasible and have a bounded set of maximisers. M has full column rank, and rows that are
@@ -55,7 +58,7 @@ def maximise(costs: Array, M: Array, b: Array) -> Optima:
         scale = _largest(b[part])
         x[part], rows[part], weights[part] = _dual_simplex(costs[part], Q, b[part] / scale)
         x[part] *= scale
-    return Optima(x @ back.T, rows, np.maximum(weights, 0.0) * size)
+    return BatchMaxima(x @ back.T, rows, np.maximum(weights, 0.0) * size)
 
 
 @dataclass(frozen=True)
@@ -131,8 +134,7 @@ def _dual_simplex(costs: Array, Q: Array, b: Array) -> tuple[Array, Any, Array]:
 
 
 def _by_highs(cost: Array, Q: Array, b: Array) -> tuple[Array, Any, Array]:
-    # A feasible set that is a single point can be lost to rounding.
-    for relief in (0.0, 1e-9, 1e-7):
+    for relief in _RELIEFS:
         solution = solve_lp(-cost, Q, b + relief)
         if solution.optimal:
             rows = np.argsort(-solution.duals)[: len(cost)]
