@@ -15,6 +15,9 @@ from polyobs.geometry.shapes import Shape
 
 _FILL_OPACITY = 0.35
 
+# The view of an unbounded set spans at least this part of its distance from the origin.
+_LEAST_VIEW = 1e-6
+
 
 def draw(shape: Shape, ax: Any, style: dict[str, Any]) -> Any:
     """Draw the set on `ax`, or on the current axes if they suit it, and return the axes."""
@@ -57,7 +60,7 @@ def _clipped(shape: Shape) -> Shape:
     reach = (steps[:, known] / extent[known]).max(axis=1, initial=0.0)
     room = np.maximum(extent, (steps[reach > 0] / reach[reach > 0, None]).max(axis=0, initial=0.0))
     fallback = room.max() or np.abs(shape.core).max() or 1.0
-    room = np.where(room > ROUNDING * np.abs(low), room, np.maximum(fallback, 1e-6 * np.abs(low)))
+    room = np.where(room > ROUNDING * np.abs(low), room, np.maximum(fallback, _LEAST_VIEW * np.abs(low)))
     return intersection(shape, Box(low - room, high + room))
 
 

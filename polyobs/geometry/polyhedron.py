@@ -54,8 +54,7 @@ class Polyhedron:
 
     @classmethod
     def _of_basis(cls, basis: Array, units: Array) -> "Polyhedron":
-        """The span of rows that are orthonormal in the coordinates x / units."""
-        return cls._of(Subspace(Span.of(basis, units)))
+        return from_basis(basis, units)
 
     @classmethod
     def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> "Polyhedron":
@@ -163,26 +162,15 @@ class Polyhedron:
 
     @property
     def _box(self) -> tuple[Array, Array] | None:
-        """(lower, upper) if the set is known to be an axis-aligned box that is not empty."""
-        shape = self._shape
-        return (shape.lower, shape.upper) if isinstance(shape, Box) and not shape.is_empty else None
+        return box_bounds(self)
 
     @property
     def _line_rows(self) -> Array:
-        """Rows in echelon form that span the lines. Their entries move with the units of the axes."""
-        span = self._shape.span or Span.spanned(self.lines)
-        return Span.spanned(span.rows, span.evidence).rows
+        return line_rows(self)
 
     @property
     def _given(self) -> dict[str, Array]:
-        """The arrays that the set was made from: A, b, Ae and be, or vertices, rays and lines."""
-        given = self._shape.given if isinstance(self._shape, Hull) else self._halfspaces
-        return {name: frozen(array) for name, array in vars(given).items()}
-
-    @in_range()
-    def _satisfies(self, A: Array, b: Array, tolerance: float = CONTAINMENT) -> Any:
-        """For each row of A x ≤ b, whether the set (not empty) keeps to it, to `tolerance` of its width."""
-        return satisfies(self._shape, A, b, self._shape, tolerance)
+        return given_arrays(self)
 
     @in_range()
     def minimal(self) -> "Polyhedron":
@@ -350,3 +338,32 @@ class Polyhedron:
                 f"the sets are in {self.dim} and {other.dim} dimensions: project or map one first"
             )
         return other._shape
+
+
+def from_basis(basis: Array, units: Array) -> Polyhedron:
+    """The span of rows that are orthonormal in the coordinates x / units."""
+    return Polyhedron._of(Subspace(Span.of(basis, units)))
+
+
+def box_bounds(P: Polyhedron) -> tuple[Array, Array] | None:
+    """(lower, upper) if the set is known to be an axis-aligned box that is not empty."""
+    shape = P._shape
+    return (shape.lower, shape.upper) if isinstance(shape, Box) and not shape.is_empty else None
+
+
+def line_rows(P: Polyhedron) -> Array:
+    """Rows in echelon form that span the lines. Their entries move with the units of the axes."""
+    span = P._shape.span or Span.spanned(P.lines)
+    return Span.spanned(span.rows, span.evidence).rows
+
+
+def given_arrays(P: Polyhedron) -> dict[str, Array]:
+    """The arrays that the set was made from: A, b, Ae and be, or vertices, rays and lines."""
+    given = P._shape.given if isinstance(P._shape, Hull) else P._halfspaces
+    return {name: frozen(array) for name, array in vars(given).items()}
+
+
+@in_range()
+def keeps_to(P: Polyhedron, A: Array, b: Array, tolerance: float = CONTAINMENT) -> Any:
+    """For each row of A x ≤ b, whether the set (not empty) keeps to it, to `tolerance` of its width."""
+    return satisfies(P._shape, A, b, P._shape, tolerance)

@@ -9,6 +9,9 @@ from polyobs.geometry.arrays import Array
 # smaller span and the larger kernel: directions closer than this angle are one direction.
 RANK_TOLERANCE = 1e-10
 
+# An entry of a readable basis below this is set to 0, which turns the span by far less than the above.
+_READS_AS_ZERO = 1e-3 * RANK_TOLERANCE
+
 
 def split(M: Array, size: float | None = None) -> tuple[Array, Array]:
     """Bases of the row space of M and of its kernel.
@@ -83,7 +86,7 @@ def echelon(S: Array) -> Array:
         rows -= np.outer(rows[:, column], pivot)
         rows[i] = pivot
         pivots.append(column)
-    rows[np.abs(rows) < 1e-3 * RANK_TOLERANCE] = 0.0
+    rows[np.abs(rows) < _READS_AS_ZERO] = 0.0
     return rows[np.argsort(pivots)] if pivots else rows
 
 

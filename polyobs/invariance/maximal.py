@@ -9,7 +9,7 @@ from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array, as_count, spectral_radius
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.lp import LinearProgram
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, blocks, flushed, in_range, power_of_two, product
 from polyobs.invariance.operands import disturbance_set, set_in, single_matrix, vertex_matrices
 from polyobs.model.matrices import columns_on_state
@@ -29,6 +29,10 @@ _SETTLED = CONTAINMENT / 100
 
 # A set that has become this thin, for its extent, is shrinking towards a flat one that it never reaches.
 _COLLAPSED = 1e-11
+
+# The check forgives CONTAINMENT of a set's width, but of its distance from the origin only this share of
+# that, which is rounding. It errs towards passing.
+_FAR_SHARE = 1e-3
 
 
 def maximal_invariant_set(
@@ -84,7 +88,7 @@ def shrink_to_invariant(matrices: Array, omega: Polyhedron, push: Support, max_i
             frontier = _predecessors(frontier, matrices, push)
             if np.isneginf(frontier[:, -1]).any():
                 return Polyhedron.empty(omega.dim)
-            frontier = frontier[~omega._satisfies(frontier[:, :-1], frontier[:, -1], _SETTLED)]
+            frontier = frontier[~keeps_to(omega, frontier[:, :-1], frontier[:, -1], _SETTLED)]
             cuts.append(frontier)
             steps += bool(len(frontier))
             if len(rows) + sum(map(len, cuts)) > most_facets(omega.dim):
@@ -103,7 +107,7 @@ def check_invariant(matrices: Array, omega: Polyhedron, push: Support) -> None:
     """Raise NumericalError unless A Ω + W ⊆ Ω, by the support of Ω along every row anew."""
     if not omega.is_empty:
         rows = _predecessors(_rows(omega), matrices, push)
-        if not omega._satisfies(rows[:, :-1], rows[:, -1]).all():
+        if not keeps_to(omega, rows[:, :-1], rows[:, -1]).all():
             raise _not_invariant()
 
 
@@ -175,7 +179,7 @@ def maximal_controlled_invariant_set(
             if omega.is_empty or before.is_empty:
                 return Polyhedron.empty(n)
             rows = _rows(before)
-            cuts = rows[~omega._satisfies(rows[:, :-1], rows[:, -1], _SETTLED)]
+            cuts = rows[~keeps_to(omega, rows[:, :-1], rows[:, -1], _SETTLED)]
             if not len(cuts):
                 _check_controlled(A, B, omega, U, W)
                 return _checked_within(omega, X)
@@ -189,10 +193,11 @@ def maximal_controlled_invariant_set(
 
 def _pushes(B: Array, U: Polyhedron) -> list[Polyhedron]:
     """Sets whose sum is −B U. A box gives one segment per input, and segments are cheap to add."""
-    if U._box is None or not U.is_bounded:
+    box = box_bounds(U)
+    if box is None or not U.is_bounded:
         return [-B @ U]
     return [
-        Polyhedron.from_vertices(np.outer(ends, -column)) for column, *ends in zip(B.T, *U._box, strict=True)
+        Polyhedron.from_vertices(np.outer(ends, -column)) for column, *ends in zip(B.T, *box, strict=True)
     ]
 
 
@@ -207,8 +212,8 @@ def _check_controlled(A: Array, B: Array, omega: Polyhedron, U: Polyhedron, W: P
             continue
         after = points @ A.T
         # Each row may be broken by a small part of its terms; those of U by rounding alone.
-        size = weight * np.ptp(points, axis=0) + np.abs(points).max(axis=0) * (1e-3 if weight else 1.0)
-        terms = np.append(np.abs(G) @ (size + np.abs(A) @ size), 1e-3 * np.abs(limits[:, -1]))
+        size = weight * np.ptp(points, axis=0) + np.abs(points).max(axis=0) * (_FAR_SHARE if weight else 1.0)
+        terms = np.append(np.abs(G) @ (size + np.abs(A) @ size), _FAR_SHARE * np.abs(limits[:, -1]))
         drift = np.vstack([G, np.zeros((len(limits), len(A)))])
         if not _has_inputs(effect, weight * bounds + CONTAINMENT * terms, drift, after, terms):
             raise _not_invariant()

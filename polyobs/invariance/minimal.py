@@ -11,7 +11,7 @@ import numpy as np
 from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array, as_array, as_number, spectral_radius
 from polyobs.geometry.inputs import vectors
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
 from polyobs.invariance.maximal import check_invariant, most_facets, shrink_to_invariant
 from polyobs.invariance.operands import disturbance_set, single_matrix
@@ -21,6 +21,10 @@ MAX_TERMS = 20_000_000
 
 # The least tolerance: below it, the margin that ends the iteration would drown in rounding.
 MIN_TOLERANCE = 1e-8
+_MAX_TOLERANCE = 1e6
+
+# The terms that are left out sum to this part of the tolerance. F comes out too small by that much.
+_TAIL = 1e-3
 
 # The part of the tolerance that is left as room round F; the rest is for the facets' coarseness.
 _MARGIN = 0.3
@@ -96,12 +100,12 @@ def _check_tolerance(
     wanted = np.vstack([wanted, -wanted])
     inward = wanted @ limit.basis
     reach = wanted @ centre + (1 + tolerance) * (inward * limit.extreme_points(inward)).sum(axis=1)
-    if not omega._satisfies(wanted, reach).all():
+    if not keeps_to(omega, wanted, reach).all():
         raise NumericalError("the set that was found fails the check of its tolerance: raise the tolerance")
 
 
 def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:
-    if not MIN_TOLERANCE <= tolerance <= 1e6:
+    if not MIN_TOLERANCE <= tolerance <= _MAX_TOLERANCE:
         raise InputError(
             f"tolerance is {tolerance:g}: give a relative one of at least {MIN_TOLERANCE:g}, such as 0.01"
         )
@@ -119,10 +123,10 @@ def _centred_summands(W: Polyhedron) -> tuple[Array, Array]:
 
     A box gives segments, so that its corners are never listed.
     """
-    if W._box is None:
+    if (box := box_bounds(W)) is None:
         middle = W.vertices.mean(axis=0)
         return middle, (W.vertices - middle)[None]
-    lower, upper = W._box
+    lower, upper = box
     half = np.diag((upper - lower) / 2)[upper > lower]
     return (lower + upper) / 2, np.stack([half, -half], axis=1)
 
@@ -151,7 +155,7 @@ class _Limit:
             settled = len(terms) >= n * len(summands)
             # Aᵏ F is what the first k terms leave out, and F holds a ball of radius near 1.
             left_out = np.linalg.norm(tail @ coordinates.T, axis=2).max(axis=1).sum()
-            if settled and left_out <= 1e-3 * min(tolerance, 1.0):
+            if settled and left_out <= _TAIL * min(tolerance, 1.0):
                 break
             if 2 * terms.size > MAX_TERMS:
                 raise LimitError(
@@ -161,7 +165,7 @@ class _Limit:
             terms, power = np.concatenate([terms, tail]), product(power, power)
         terms = terms @ coordinates.T
         rest = np.cumsum(np.linalg.norm(terms, axis=2).max(axis=1)[::-1])[::-1]
-        needed = max(len(summands), int((rest > 1e-3 * min(tolerance, 1.0)).sum()))
+        needed = max(len(summands), int((rest > _TAIL * min(tolerance, 1.0)).sum()))
         return cls(coordinates @ A @ basis, terms[:needed], len(summands), basis, coordinates, normals)
 
     def push(self, directions: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from polyobs import InputError, LimitError, NumericalError, Polyhedron
+from polyobs.geometry.polyhedron import given_arrays
 
 inf = np.inf
 SQUARE = Polyhedron.box([-1, -1], [1, 1])
@@ -154,10 +155,10 @@ def test_subspaces_share_one_rank_tolerance():
 def test_round_trips(P):
     P.support(np.ones(P.dim))
     assert pickle.loads(pickle.dumps(P)) == P
-    given = P._given
+    given = given_arrays(P)
     again = Polyhedron(**given) if "A" in given else Polyhedron.from_vertices(*given.values())
     assert again == P
-    assert all(np.array_equal(again._given[key], given[key]) for key in given)
+    assert all(np.array_equal(given_arrays(again)[key], given[key]) for key in given)
 
 
 def test_constraints_for_cvxpy():
