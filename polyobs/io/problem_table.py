@@ -10,10 +10,10 @@ from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.io.documents import known_keys, require_keys
 from polyobs.io.matrices import numbers, vector
 from polyobs.io.text import folded
+from polyobs.model.continuous import sampled
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import DEFAULTS
-from polyobs.model.problem import Problem
-from polyobs.model.systems import PROBLEM_KEYS, sampled
+from polyobs.model.problem import PROBLEM_KEYS, Problem
 from polyobs.model.typed import quoted
 
 _KEYS = (*PROBLEM_KEYS, "continuous")

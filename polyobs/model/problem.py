@@ -1,5 +1,6 @@
 """The plant, and the bounds on what is not known about it."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,13 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array, as_number
+from polyobs.geometry.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.argument_order import noticing_customary_order
+from polyobs.model.arguments import as_names, as_sample_time, as_text
 from polyobs.model.bounds import Bound, as_bound
 from polyobs.model.detectability import require_detectable
 from polyobs.model.matrices import plant_matrices
-from polyobs.model.options import checked_options
+from polyobs.model.options import checked_options, suggestion
+from polyobs.model.systems import system_arguments
 
 NOT_A_MASS_MATRIX = (
     "E says how the disturbance acts, and is not a mass matrix: for E ẋ = A x + B u, give E⁻¹ A and E⁻¹ B as "
@@ -109,11 +112,11 @@ class Problem:
             fields[key] = as_bound(value, key, size, sized_by, allow_unknown=key == "disturbance")
         fields.update(
             dt=None if dt is None else as_sample_time(dt),
-            name=_text(name, "name"),
-            source=_text(source, "source"),
-            states=_names(states, "states", n, "x"),
-            inputs=_names(inputs, "inputs", m, "u"),
-            outputs=_names(outputs, "outputs", p, "y"),
+            name=as_text(name, "name"),
+            source=as_text(source, "source"),
+            states=as_names(states, "states", n, "x"),
+            inputs=as_names(inputs, "inputs", m, "u"),
+            outputs=as_names(outputs, "outputs", p, "y"),
             design=checked_options({} if design is None else design, n),
         )
         require_detectable(fields["A"], fields["C"], fields["states"])
@@ -127,8 +130,11 @@ class Problem:
         disturbance, like the input, is constant between samples. A state-space model keeps its states. A
         transfer function or matrix gets a minimal realisation, checked against its frequency response.
         """
-        from polyobs.model.systems import system_arguments
-
+        for key in arguments:
+            if key in ("A", "B", "C", "D"):
+                raise InputError(f"{key} comes from the system: leave it out, or call Problem itself")
+            if key not in PROBLEM_KEYS:
+                raise InputError(f"unknown argument {key!r}: {suggestion(key, PROBLEM_KEYS)}")
         return cls(**system_arguments(system, arguments))
 
     def __repr__(self) -> str:
@@ -151,44 +157,30 @@ class Problem:
         return columns[:, columns.any(axis=0)]
 
 
+PROBLEM_KEYS = tuple(inspect.signature(Problem).parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemBounds:
+    """A problem's bounds, in the form that designs and proofs read.
+
+    The first three are the bounded parts. The columns of `unknown_input` span the directions in which a
+    disturbance with no bound moves the state.
+    """
+
+    disturbance: Bound
+    noise: Bound
+    initial_error: Bound
+    unknown_input: Array
+
+
+def bounds_of(problem: Problem) -> ProblemBounds:
+    """The problem's bounds. They are worked out once."""
+    return ProblemBounds(*problem._bounds, problem._unknown_input)
+
+
 def require_problem(value: Any) -> Problem:
     """Refuse anything but a `Problem`."""
     if not isinstance(value, Problem):
         raise InputError(f"expected a Problem but got {type(value).__name__}: use Problem or load_problem")
     return value
-
-
-def as_sample_time(value: Any) -> float:
-    """A sample time, checked."""
-    dt = as_number(value, "dt")
-    if dt <= 0:
-        raise InputError(f"dt is {dt:g}: give a sample time above 0")
-    return dt
-
-
-def _text(value: Any, key: str) -> str | None:
-    if value is None:
-        return None
-    if not isinstance(value, str):
-        raise InputError(f"{key} must be text, but is of type {type(value).__name__}: put it in quotes")
-    if any(0xD800 <= ord(character) <= 0xDFFF for character in value):
-        raise InputError(f"{key} holds a broken Unicode character: type it again")
-    return str(value)
-
-
-def _names(value: Any, key: str, count: int, letter: str) -> tuple[str, ...]:
-    if value is None:
-        return tuple(f"{letter}{i + 1}" for i in range(count))
-    if isinstance(value, str):
-        value = [value]
-    if not isinstance(value, list | tuple | np.ndarray) or getattr(value, "ndim", 1) != 1:
-        raise InputError(f"{key} must be a list of names")
-    names = tuple(_text(name, f"each name in {key}") or "" for name in value)
-    if len(names) != count:
-        raise InputError(f"{key} has {len(names)} names but the plant has {count} {key}: name each one")
-    for i, name in enumerate(names):
-        if not name.strip():
-            raise InputError(f"{key} has an empty name: name each one")
-        if name in names[:i]:
-            raise InputError(f"{key} has the name {name!r} twice: give each its own")
-    return names

@@ -1,6 +1,5 @@
-"""Other people's models: python-control and scipy.signal systems, and sampling continuous ones."""
+"""Other people's models: python-control and scipy.signal systems."""
 
-import inspect
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +7,10 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
-from polyobs.model.matrices import plant_matrices
-from polyobs.model.options import suggestion
-from polyobs.model.problem import Problem, as_sample_time
+from polyobs.model.arguments import as_sample_time
+from polyobs.model.continuous import sampled
 from polyobs.model.realisation import minimal_realisation
 from polyobs.model.transfer import Ratio, Transfer, controller_form, observer_form
-
-PROBLEM_KEYS = tuple(inspect.signature(Problem).parameters)
 
 # Two sample times this near each other are the same one, typed differently.
 _SAME_TIME = 1e-9
@@ -25,11 +20,6 @@ _DEFAULT_LABEL = re.compile(r"(x|u|y|sys)\[\d+\](\$.*)?")
 
 def system_arguments(system: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """`Problem`'s arguments for a python-control or scipy.signal model, and the user's other arguments."""
-    for key in arguments:
-        if key in ("A", "B", "C", "D"):
-            raise InputError(f"{key} comes from the system: leave it out, or call Problem itself")
-        if key not in PROBLEM_KEYS:
-            raise InputError(f"unknown argument {key!r}: {suggestion(key, PROBLEM_KEYS)}")
     packages = {kind.__module__.partition(".")[0] for kind in type(system).__mro__}
     read = _from_control if "control" in packages else _from_scipy
     model, dt = read(system)
@@ -41,37 +31,6 @@ def system_arguments(system: Any, arguments: Mapping[str, Any]) -> dict[str, Any
     if abs(as_sample_time(merged.setdefault("dt", dt)) - dt) > _SAME_TIME * dt:
         raise InputError(f"dt is {merged['dt']} but the system is already sampled at {dt:g}: leave dt out")
     return merged
-
-
-def sampled(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`Problem`'s arguments for ẋ = A x + B u + E d, with u and d held between samples `dt` apart.
-
-    The sampled matrices are e^(A dt), Γ B and Γ E, where Γ is the integral of e^(A t) over one sample.
-    """
-    from scipy.linalg import expm, matrix_balance
-
-    if arguments.get("dt") is None:
-        raise InputError("the model is continuous but dt is missing: give the sample time")
-    dt = as_sample_time(arguments["dt"])
-    given = plant_matrices(*(arguments.get(key) for key in "ACEBD"))
-    n = len(given["A"])
-    with np.errstate(all="ignore"):
-        step = given["A"] * dt
-        _require_finite(dt, step)
-        # Balanced, so that the states' units do not cost accuracy.
-        balanced, (scale, _) = matrix_balance(step, permute=False, separate=True)
-        both = expm(np.block([[balanced, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n]
-        A, hold = (part * scale[:, None] / scale for part in (both[:, :n], both[:, n:] * dt))
-        result = {**arguments, "A": A, "B": hold @ given["B"], "E": hold @ given["E"]}
-    _require_finite(dt, result["A"], result["B"], result["E"])
-    if arguments.get("E") is None and arguments.get("disturbance") is None:
-        del result["E"]
-    return result
-
-
-def _require_finite(dt: float, *matrices: Array) -> None:
-    if not all(np.isfinite(matrix).all() for matrix in matrices):
-        raise InputError(f"the model overflows within one sample of dt = {dt:g}: sample it faster")
 
 
 def _from_scipy(system: Any) -> tuple[dict[str, Any], Any]:

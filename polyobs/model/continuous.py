@@ -1,0 +1,42 @@
+"""Continuous models, and their sampling by zero-order hold."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from polyobs.errors import InputError
+from polyobs.geometry.arrays import Array
+from polyobs.model.arguments import as_sample_time
+from polyobs.model.matrices import plant_matrices
+
+
+def sampled(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """`Problem`'s arguments for ẋ = A x + B u + E d, with u and d held between samples `dt` apart.
+
+    The sampled matrices are e^(A dt), Γ B and Γ E, where Γ is the integral of e^(A t) over one sample.
+    """
+    from scipy.linalg import expm, matrix_balance
+
+    if arguments.get("dt") is None:
+        raise InputError("the model is continuous but dt is missing: give the sample time")
+    dt = as_sample_time(arguments["dt"])
+    given = plant_matrices(*(arguments.get(key) for key in "ACEBD"))
+    n = len(given["A"])
+    with np.errstate(all="ignore"):
+        step = given["A"] * dt
+        _require_finite(dt, step)
+        # Balanced, so that the states' units do not cost accuracy.
+        balanced, (scale, _) = matrix_balance(step, permute=False, separate=True)
+        both = expm(np.block([[balanced, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n]
+        A, hold = (part * scale[:, None] / scale for part in (both[:, :n], both[:, n:] * dt))
+        result = {**arguments, "A": A, "B": hold @ given["B"], "E": hold @ given["E"]}
+    _require_finite(dt, result["A"], result["B"], result["E"])
+    if arguments.get("E") is None and arguments.get("disturbance") is None:
+        del result["E"]
+    return result
+
+
+def _require_finite(dt: float, *matrices: Array) -> None:
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise InputError(f"the model overflows within one sample of dt = {dt:g}: sample it faster")
