@@ -19,6 +19,10 @@ from polyobs.model.typed import quoted
 _JITTER = 0.5
 # A log's step may differ from dt by this fraction before a warning says so.
 _DRIFT = 0.05
+# A column with no known name is a clock if more than this share of its steps are alike.
+_EVEN_SHARE = 0.75
+# A named clock moves forwards on at least this share of the rows, and this many times as often as back.
+_RISING_SHARE, _RISING_ODDS = 0.1, 4
 _DAY = 86400.0
 _PER_SECOND = np.array([1, 1e3, 1e6, 1e9, 60, 3600, 1 / 60, 1 / 3600, 1 / _DAY])
 _TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?:\s?([ap])m)?", re.IGNORECASE)
@@ -145,7 +149,7 @@ def _steps(rows: Sequence[Sequence[str]], i: int) -> Array:
 def _rises(steps: Array) -> bool:
     """Whether a column moves as a clock does, which seldom runs backwards and often forwards."""
     forwards, backwards = int(np.sum(steps > 0)), int(np.sum(~(steps >= 0)))
-    return forwards >= max(1, len(steps) / 10, 4 * backwards)
+    return forwards >= max(1, _RISING_SHARE * len(steps), _RISING_ODDS * backwards)
 
 
 def _is_even(steps: Array) -> bool:
@@ -153,7 +157,7 @@ def _is_even(steps: Array) -> bool:
     if len(steps) < 2 or not np.isfinite(steps).all():
         return False
     step = np.median(steps)
-    return bool(step > 0 and np.mean(np.abs(steps - step) <= _DRIFT * step) > 0.75)
+    return bool(step > 0 and np.mean(np.abs(steps - step) <= _DRIFT * step) > _EVEN_SHARE)
 
 
 def pointed(cell: str) -> str:

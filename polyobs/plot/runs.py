@@ -16,6 +16,9 @@ from polyobs.simulation.monte_carlo import MonteCarloResult
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A steady bound between these fractions of the peak gets a logarithmic axis. One below them counts as zero.
+_NEGLIGIBLE, _FLATTENED = 1e-6, 0.05
+
 
 def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
     """The range of the simulated errors at each step, inside the bounds.
@@ -63,7 +66,7 @@ def _mark_violations(ax: Any, result: MonteCarloResult, i: int) -> None:
 
 def _scale_errors(ax: Any, bound: Array) -> None:
     """Keep a large start-up from flattening the steady part."""
-    if 1e-6 * bound.max() < bound[-1] < bound.max() / 20:
+    if _NEGLIGIBLE * bound.max() < bound[-1] < _FLATTENED * bound.max():
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(bound[-1])), linscale=2)
         ax.yaxis.get_major_locator().set_params(numticks=7)
 

@@ -14,6 +14,8 @@ from polyobs.policies.loop import LinearPlant, Policy, run_loop
 from polyobs.policies.signals import first_guess, one_row, plant_samples
 
 _BLOCK = 4096
+# Covers the rounding of the sums of positive terms that widen a bound. It errs towards a wider one.
+_SUM_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +172,7 @@ class _Dropouts:
         return self._ahead[self._at] + self._late @ self._largest
 
     def add(self, size: Array) -> None:
-        # The factor covers the rounding of these sums of positive terms.
-        size = size * (1 + 1e-9)
+        size = size * (1 + _SUM_ROUNDING)
         for i in np.flatnonzero(size):
             self._ahead[self._at : self._at + len(self._pulse)] += self._pulse[:, :, i] * size[i]
         self._largest = np.maximum(self._largest, size)
