@@ -11,6 +11,7 @@ from polyobs.model.options import as_functional
 from polyobs.model.problem import Problem, require_problem
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy
+from polyobs.policies.noise_free import refuse_noise_free
 
 
 def analyze(
@@ -37,6 +38,7 @@ def analyze(
     >>> analyze(problem, [[0.5]]).steady_bound.round(6)
     array([0.7])
     """
+    refuse_noise_free(gain_or_policy)
     n = len(require_problem(problem).A)
     policy: Any = gain_or_policy
     if not isinstance(policy, Policy):

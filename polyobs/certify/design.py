@@ -18,6 +18,7 @@ from polyobs.policies.estimator import Estimator
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy
+from polyobs.policies.noise_free import refuse_noise_free
 
 if TYPE_CHECKING:
     from polyobs.certify.floors import Floors, Witness
@@ -234,6 +235,7 @@ class Design:
 
 def require_design(value: Any) -> Design:
     """Refuse anything but a `Design`."""
+    refuse_noise_free(value)
     if not isinstance(value, Design):
         raise InputError(
             f"expected a Design but got {type(value).__name__}: use design, analyze or load_design"

@@ -52,8 +52,7 @@ class LpvSystem:
     outputs: int
     parameters: int
     _parts: dict[str, Any]
-    _samples: Array
-    _units: tuple[Array, Array, Array]
+    _balanced: "BalancedLpv"
 
     def __init__(
         self,
@@ -88,12 +87,11 @@ class LpvSystem:
                 f"for each: reduce the model"
             )
         self.__dict__.update(states=n, inputs=m, outputs=p, parameters=count, _parts=parts)
-        systems = np.array([self._joined(matrices) for matrices in samples])
+        systems = np.array([_joined(self, matrices) for matrices in samples])
         typical = np.quantile(np.abs(systems), 0.9, axis=0)
         # An input is balanced as a state that nothing drives, so that D takes part too.
         units, y, _ = balance(np.vstack([typical[:n], np.zeros((m, n + m))]), typical[n:])
-        self.__dict__["_units"] = units[:n], units[n:], y
-        self.__dict__["_samples"] = frozen(self._balanced(systems))
+        self.__dict__["_balanced"] = BalancedLpv(self, systems, (units[:n], units[n:], y))
 
     def __repr__(self) -> str:
         return (
@@ -108,21 +106,34 @@ class LpvSystem:
             raise InputError(f"theta has {len(point)} entries: give {self.parameters}, one per parameter")
         return _shaped(_evaluate(self._parts, point))
 
-    def _along(self, theta: Array) -> Array:
-        """[[A, B], [C, D]] in balanced units, for each row of theta."""
-        shape = self.states + self.outputs, self.states + self.inputs
-        systems = [self._joined(_shaped(_evaluate(self._parts, point))) for point in theta]
-        return self._balanced(np.array(systems).reshape(len(theta), *shape))
 
-    def _joined(self, matrices: tuple[Array, Array, Array, Array]) -> Array:
-        A, B, C, D = matrices
-        if B.shape != (self.states, self.inputs) or len(C) != self.outputs:
-            raise InputError("the matrices change their shapes with θ: keep each shape fixed")
-        return np.vstack([np.hstack([A, B]), np.hstack([C, D])])
+class BalancedLpv:
+    """A plant's [[A, B], [C, D]] in the `units` of x, u and y that balance it; `samples` are at random θ."""
 
-    def _balanced(self, systems: Array) -> Array:
-        x, u, y = self._units
+    def __init__(self, system: LpvSystem, samples: Array, units: tuple[Array, Array, Array]) -> None:
+        self._system, self.units = system, units
+        self.samples = frozen(self._scaled(samples))
+
+    def along(self, theta: Array) -> Array:
+        """The matrix for each row of theta."""
+        systems = [_joined(self._system, _shaped(_evaluate(self._system._parts, point))) for point in theta]
+        return self._scaled(np.array(systems).reshape(len(theta), *self.samples.shape[1:]))
+
+    def _scaled(self, systems: Array) -> Array:
+        x, u, y = self.units
         return systems * np.concatenate([x, u]) / np.concatenate([x, y])[:, None]
+
+
+def balanced(system: LpvSystem) -> BalancedLpv:
+    """The form of a plant that its observer works with."""
+    return system._balanced
+
+
+def _joined(system: LpvSystem, matrices: tuple[Array, Array, Array, Array]) -> Array:
+    A, B, C, D = matrices
+    if B.shape != (system.states, system.inputs) or len(C) != system.outputs:
+        raise InputError("the matrices change their shapes with θ: keep each shape fixed")
+    return np.vstack([np.hstack([A, B]), np.hstack([C, D])])
 
 
 class _Undefined(InputError):

@@ -1,13 +1,13 @@
-"""The inverse system of an LPV plant as a policy, and the reconstructor that runs it.
+"""The inverse system of an LPV plant, and the observer that runs it.
 
 With the delay r, step k of the inverse system reads the stacked outputs
 
     y(k … k + r) = O x(k) + M u(k … k + r),      and      x(k + 1) = A x(k) + [B 0] u(k … k + r).
 
-Its known signal is the window's matrix [[A, B 0], [O, M]], which θ(k … k + r) fixes.
+θ(k … k + r) fixes the window's matrix [[A, B 0], [O, M]].
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,8 +16,8 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.model.lpv import LpvSystem
-from polyobs.policies.loop import run_loop
+from polyobs.model.lpv import LpvSystem, balanced
+from polyobs.policies.noise_free import NoiseFreeObserver
 from polyobs.policies.reconstruction import Reconstruction
 from polyobs.policies.signals import as_signal
 
@@ -57,83 +57,55 @@ def sizes(matrices: Array) -> Array:
     return np.linalg.norm(matrices, axis=(-2, -1))
 
 
-@dataclass(frozen=True, eq=False)
-class WindowPlant:
-    """The copy x̂⁺ = A x̂, whose stacked output is O x̂."""
-
-    states: int
-
-    def output(self, x: Array, u: Array) -> Array:
-        return _apply(u[..., self.states :, : self.states], x)
-
-    def advance(self, x: Array, u: Array) -> Array:
-        return _apply(u[..., : self.states, : self.states], x)
-
-
-@dataclass(eq=False)
-class InverseMemory:
-    """What is still unknown of the copy's error.
-
-    `unknown` projects on the subspace that holds it, and sets the gain. `spread` maps the first state, the
-    inputs and the rounding to the error. It rests on no rank decision, and so it judges the result.
-    `estimate_unknown` and `estimate_spread` say the same of the latest corrected estimate.
-    """
-
-    unknown: Array
-    spread: Array
-    estimate_unknown: Array
-    estimate_spread: Array
-    corrections: list[Array] = field(default_factory=list)
-
-
-@dataclass(frozen=True, eq=False)
-class InversePolicy:
-    """The injection Q z of the inverse system, z being the stacked innovation.
+class InverseSystem:
+    """x̂⁺ = A x̂ + Q (y − O x̂) from x̂ = 0, for several runs at once; y is the stacked output.
 
     Let W span the errors that are still possible. Then Q = [A W, B 0] [O W, M]⁺, which is the paper's
     [B 0] M⁺ where W = 0. The part with W also spends the outputs that no input reaches.
+
+    `unknown` projects on the subspace that holds the error of `x`, and sets the gain. `spread` maps the first
+    state, the inputs and the rounding to that error. It rests on no rank decision, and so it judges the
+    result. `estimate_unknown` and `estimate_spread` say the same of the latest estimate.
     """
 
-    states: int
+    def __init__(self, runs: int, n: int) -> None:
+        self.x: Array = np.zeros((runs, n))
+        everything: Array = np.broadcast_to(np.eye(n), (runs, n, n))
+        self.unknown = self.spread = self.estimate_unknown = self.estimate_spread = everything
 
-    def start(self, runs: tuple[int, ...]) -> InverseMemory:
-        everything = np.broadcast_to(np.eye(self.states), (*runs, self.states, self.states))
-        return InverseMemory(everything, everything, everything, everything)
+    def step(self, window: Array, y: Array) -> tuple[Array, Array]:
+        """Move on by one sample. Returns the estimate of the state just left, and the gain Q."""
+        n = self.x.shape[-1]
+        z = y - _apply(window[..., n:, :n], self.x)
+        causes = np.concatenate([window[..., :n] @ self.unknown, window[..., n:]], axis=-1)
+        explain, unseen = pseudo_inverse(causes[..., n:, :], sizes(window[..., n:, :]))
+        Q, smoother = causes[..., :n, :] @ explain, self.unknown @ explain[..., :n, :]
+        estimate = self.x + _apply(smoother, z)
+        self.x = _apply(window[..., :n, :n], self.x) + _apply(Q, z)
+        self.estimate_unknown = self.unknown @ unseen[..., :n, :]
 
-    def inject(self, z: Array, x: Array, u: Array, memory: InverseMemory) -> Array:
-        n = self.states
-        causes = np.concatenate([u[..., :n] @ memory.unknown, u[..., n:]], axis=-1)
-        explain, unseen = pseudo_inverse(causes[..., n:, :], sizes(u[..., n:, :]))
-        Q, smoother = causes[..., :n, :] @ explain, memory.unknown @ explain[..., :n, :]
-        memory.corrections.append(_apply(smoother, z))
-        memory.estimate_unknown = memory.unknown @ unseen[..., :n, :]
-
-        rounding = np.zeros((*u.shape[:-1], z.shape[-1]))
-        rounding[..., n:, :] = EPS * sizes(u[..., n:, :])[..., None, None] * np.eye(z.shape[-1])
-        effects = np.concatenate([u[..., :n] @ memory.spread, u[..., n:], rounding], axis=-1)
-        memory.estimate_spread = -smoother @ effects[..., n:, :]
-        memory.estimate_spread[..., :n] += memory.spread
+        rounding = np.zeros((*window.shape[:-1], z.shape[-1]))
+        rounding[..., n:, :] = EPS * sizes(window[..., n:, :])[..., None, None] * np.eye(z.shape[-1])
+        effects = np.concatenate([window[..., :n] @ self.spread, window[..., n:], rounding], axis=-1)
+        self.estimate_spread = -smoother @ effects[..., n:, :]
+        self.estimate_spread[..., :n] += self.spread
         spread = effects[..., :n, :] - Q @ effects[..., n:, :]
-        memory.spread = np.asarray(np.linalg.qr(spread.mT, mode="r")).mT
-        known = pseudo_inverse((causes[..., :n, :] @ unseen).mT, sizes(u[..., :n, :]))[1]
-        memory.unknown = np.eye(n) - known
-        return _apply(Q, z)
-
-    def correct(self, z: Array, memory: InverseMemory) -> Array | None:
-        corrections, memory.corrections = memory.corrections, []
-        return np.array(corrections) if corrections else None
+        self.spread = np.asarray(np.linalg.qr(spread.mT, mode="r")).mT
+        known = pseudo_inverse((causes[..., :n, :] @ unseen).mT, sizes(window[..., :n, :]))[1]
+        self.unknown = np.eye(n) - known
+        return estimate, Q
 
 
 def reconstruct(windows: Array, outputs: Array, n: int) -> tuple[Array, Array]:
     """Run the inverse system from 0 over (steps, runs, …); give each run's last estimate and its spread."""
-    policy, runs = InversePolicy(n), outputs.shape[1:2]
-    memory = policy.start(runs)
-    trace = run_loop(WindowPlant(n), policy, np.zeros((*runs, n)), memory, outputs, windows)
-    return trace.estimates()[-1], memory.estimate_spread
+    inverse = InverseSystem(outputs.shape[1], n)
+    for window, y in zip(windows, outputs, strict=True):
+        estimate, _ = inverse.step(window, y)
+    return estimate, inverse.estimate_spread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LpvObserver(InversePolicy):
+class LpvObserver(NoiseFreeObserver):
     """An observer that is exact whatever the inputs are. Made by `lpv_observer`.
 
     Attributes
@@ -154,6 +126,9 @@ class LpvObserver(InversePolicy):
         Whether ``functional @ P`` is 0 for every θ, so that one step of the inverse system is enough.
     """
 
+    guaranteed_twin = 'a Problem with parameters of kind "measured", and a disturbance of inf'
+
+    states: int
     system: LpvSystem
     functional: Array
     delay: int
@@ -175,13 +150,15 @@ class LpvObserver(InversePolicy):
             raise InputError(
                 f"theta has {len(points)} rows but the delay is {self.delay}: give one more than it"
             )
-        P, Q, inverts = inverse_matrices(window_matrix(self.system._along(points), self.states), self.states)
+        P, Q, inverts = inverse_matrices(
+            window_matrix(balanced(self.system).along(points), self.states), self.states
+        )
         if not inverts:
             raise InfeasibleError(
                 f"the inputs cannot be told from the outputs at θ = {points.tolist()}, so there is no "
                 f"inverse system there: choose other values"
             )
-        x, _, y = self.system._units
+        x, _, y = balanced(self.system).units
         return P * x[:, None] / x, Q * x[:, None] / np.tile(y, len(points))
 
     def run(self, y: ArrayLike, theta: ArrayLike) -> Reconstruction:
@@ -211,13 +188,13 @@ class LpvObserver(InversePolicy):
         return Reconstruction(x, np.asarray(~np.isnan(x).any(axis=1)))
 
     def _block(self, y: Array, theta: Array, first: int, stop: int) -> Array:
-        n, (x_units, _, y_units) = self.states, self.system._units
+        n, (x_units, _, y_units) = self.states, balanced(self.system).units
         times = np.arange(first - self.memory, stop + self.delay)
         recorded = (times >= 0) & (times < len(y))
         # Outside the record the state stands still, and an output that is not there measures nothing.
-        systems = np.zeros((len(times), *self.system._samples.shape[1:]))
+        systems = np.zeros((len(times), *balanced(self.system).samples.shape[1:]))
         systems[:, :n, :n] = np.eye(n)
-        systems[recorded] = self.system._along(theta[times[recorded]])
+        systems[recorded] = balanced(self.system).along(theta[times[recorded]])
         outputs = np.full((len(times), len(y_units)), np.nan)
         outputs[recorded] = y[times[recorded]] / y_units
         systems[:, n:][np.isnan(outputs)] = 0.0

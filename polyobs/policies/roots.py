@@ -16,6 +16,21 @@ Map = Callable[[Array], Array | None]
 # A root may miss by this share of the terms of its equation. Errs towards finding none.
 RESIDUAL = 1e-10
 
+# Misses, as shares of the terms, at which to stop, and below which a shortened step can gain nothing.
+_SOLVED, _CLOSE = 4 * EPS, 100 * EPS
+
+# An unknown counts as at least this share of its typical size; terms as at most the inverse times theirs.
+_SMALL = 1e-3
+
+# A difference starts at this share of its unknown, and grows until the value changes by `_VISIBLE`.
+_DIFFERENCE, _VISIBLE, _LEAST_DIFFERENCE = 1e-7, 1e-9, 1e-12
+
+# Singular values below this share of the largest are the error of the differences.
+_RANK = 1e-11
+
+# A step that leaves more than this share of the miss is crawling.
+_PROGRESS = 0.97
+
 _ITERATIONS = 80
 _HALVINGS = 24
 _CRAWLING_STEPS = 6
@@ -33,21 +48,21 @@ def solve(function: Map, target: Array, start: Array, floor: Array, typical: Arr
     terms, crawling = np.abs(target), 0
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
-            if (np.abs(value - target) <= 4 * EPS * terms).all():
+            if (np.abs(value - target) <= _SOLVED * terms).all():
                 break
             slopes = _jacobian(function, x, value, typical)
             terms = np.abs(slopes) @ np.abs(x) + np.abs(target)
-            step, weights = _newton_step(slopes, target - value, np.maximum(np.abs(x), 1e-3 * typical))
-            close = (np.abs(value - target) <= 100 * EPS * terms).all()
+            step, weights = _newton_step(slopes, target - value, np.maximum(np.abs(x), _SMALL * typical))
+            close = (np.abs(value - target) <= _CLOSE * terms).all()
             found = _line_search(function, target, x, value, step, weights, patient=not close)
             if found is None:
                 break
-            gained = _length((found[1] - target) * weights) < 0.97 * _length((value - target) * weights)
+            gained = _length((found[1] - target) * weights) < _PROGRESS * _length((value - target) * weights)
             (x, value), crawling = found, 0 if gained else crawling + 1
             if crawling == _CRAWLING_STEPS:
                 break
         # Far away the terms are so large that they would excuse any miss.
-        terms = np.minimum(terms, 1e3 * (np.abs(target) + floor / EPS))
+        terms = np.minimum(terms, (np.abs(target) + floor / EPS) / _SMALL)
         return x if (np.abs(value - target) <= RESIDUAL * terms + floor).all() else None
 
 
@@ -55,7 +70,7 @@ def _jacobian(function: Map, x: Array, value: Array, typical: Array) -> Array:
     """One-sided differences. A step is relative to its entry, and grows until it shows above rounding."""
     slopes = np.zeros((len(value), len(x)))
     for i in range(len(x)):
-        step, largest = 1e-7 * (abs(x[i]) or 1e-3 * typical[i]), 1e-3 * max(abs(x[i]), typical[i])
+        step, largest = _DIFFERENCE * (abs(x[i]) or _SMALL * typical[i]), _SMALL * max(abs(x[i]), typical[i])
         while True:
             moved = x.copy()
             for sign in (1, -1):
@@ -65,9 +80,9 @@ def _jacobian(function: Map, x: Array, value: Array, typical: Array) -> Array:
             else:
                 break
             slopes[:, i] = (other - value) / (moved[i] - x[i])
-            if step >= largest or (np.abs(other - value) > 1e-9 * np.abs(value)).any():
+            if step >= largest or (np.abs(other - value) > _VISIBLE * np.abs(value)).any():
                 break
-            step = min(max(1e3 * step, 1e-12 * largest), largest)
+            step = min(max(step / _SMALL, _LEAST_DIFFERENCE * largest), largest)
     return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
 
@@ -79,8 +94,7 @@ def _newton_step(slopes: Array, miss: Array, scale: Array) -> tuple[Array, Array
     system = scaled * weights[:, None], miss * weights
     if not all(np.isfinite(part).all() for part in system):
         return np.zeros(len(scale)), weights
-    # What lies below the cut-off is the error of the differences.
-    return scale * np.linalg.lstsq(*system, rcond=1e-11)[0], weights
+    return scale * np.linalg.lstsq(*system, rcond=_RANK)[0], weights
 
 
 def _line_search(

@@ -14,11 +14,11 @@ from polyobs.invariance.families import (
     quotient,
 )
 from polyobs.model.detectability import format_pole, moved_states
-from polyobs.model.lpv import LpvSystem
+from polyobs.model.lpv import LpvSystem, balanced
 from polyobs.model.matrices import rows_on_state
 from polyobs.policies.lpv import (
     EXACT,
-    InversePolicy,
+    InverseSystem,
     LpvObserver,
     balanced_rows,
     inverse_matrices,
@@ -32,6 +32,9 @@ _PATHS = 96
 # A path whose gain is this many times the median passes so near a drop in rank that rounding blurs its
 # subspaces. Leaving it out errs towards promising more; `run` marks what it cannot deliver.
 _UNUSUAL_GAIN = 1e3
+
+# For a refusal's wording: the size of a pole that is not 0, and the share by which a fixed one moves.
+_ZERO_POLE, _SAME_POLE = 1e-3, 1e-6
 
 
 def lpv_observer(system: LpvSystem, functional: ArrayLike | None = None) -> LpvObserver:
@@ -65,11 +68,11 @@ def lpv_observer(system: LpvSystem, functional: ArrayLike | None = None) -> LpvO
     """
     if not isinstance(system, LpvSystem):
         raise InputError(f"expected an LpvSystem but got {type(system).__name__}: use LpvSystem(A, B, C, D)")
-    n, units = system.states, system._units[0]
+    n, units, samples = system.states, balanced(system).units[0], balanced(system).samples
     G = None if functional is None else rows_on_state(functional, "functional", n)
     if G is not None and not G.any():
         raise InputError("functional is zero or empty: give one row per estimate, or leave it out")
-    paths = system._samples[np.random.default_rng(0).integers(len(system._samples), size=(2 * n + 1, _PATHS))]
+    paths = samples[np.random.default_rng(0).integers(len(samples), size=(2 * n + 1, _PATHS))]
     try:
         with np.errstate(over="raise", invalid="raise"):
             delay, P, size = _inverse_family(paths, n)
@@ -107,17 +110,16 @@ def _inverse_family(paths: Array, n: int) -> tuple[int, Array, Array]:
 
 def _unknown_subspaces(paths: Array, n: int, delay: int) -> list[Array]:
     """For each memory from 0 until more does not help, the span of the errors that remain on some path."""
-    policy, result = InversePolicy(n), []
-    memory, usual = policy.start((_PATHS,)), np.ones(_PATHS, dtype=bool)
+    inverse, usual, result = InverseSystem(_PATHS, n), np.ones(_PATHS, dtype=bool), []
     for k in range(n + 1):
-        window = window_matrix(paths[k : k + delay + 1], n)
-        z, before = np.ones((_PATHS, window.shape[1] - n)), memory.unknown
-        gain = np.abs(policy.inject(z, np.zeros((_PATHS, n)), window, memory)).max(axis=1)
-        errors = np.vstack(list(memory.estimate_unknown[usual].mT))
+        window, before = window_matrix(paths[k : k + delay + 1], n), inverse.unknown
+        _, Q = inverse.step(window, np.zeros((_PATHS, window.shape[1] - n)))
+        gain = np.abs(Q.sum(axis=-1)).max(axis=1)
+        errors = np.vstack(list(inverse.estimate_unknown[usual].mT))
         result.append(subspace.split(errors, EXACT / subspace.RANK_TOLERANCE)[0])
         usual &= gain <= _UNUSUAL_GAIN * max(1.0, np.median(gain[usual]))
         # Going on would let rounding build up until a fast mode seemed to vanish.
-        if (np.abs(np.linalg.trace(before - memory.unknown)) < 0.5)[usual].all():
+        if (np.abs(np.linalg.trace(before - inverse.unknown)) < 0.5)[usual].all():
             break
     return result
 
@@ -155,9 +157,9 @@ def _refusal(rows: Array, unknown: Array, P: Array, family: Array) -> Infeasible
     seen = np.abs(rows @ V.T @ vectors).max(axis=1) > EXACT * subspace.norm(rows @ V.T)
     slowest = np.where(seen, np.abs(poles), 0.0)
     cause = "its error does not vanish on every path of θ"
-    if len(V) and slowest[0].max() > 1e-3:
+    if len(V) and slowest[0].max() > _ZERO_POLE:
         pole = poles[0, np.argmax(slowest[0])]
-        fixed = np.abs(poles - pole).min(axis=1).max() <= 1e-6 * abs(pole)
+        fixed = np.abs(poles - pole).min(axis=1).max() <= _SAME_POLE * abs(pole)
         cause = (
             f"the inverse system is not nilpotent on it, having the eigenvalue {format_pole(complex(pole))}"
             + ("" if fixed else " for some θ")

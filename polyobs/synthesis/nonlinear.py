@@ -9,7 +9,8 @@ from polyobs.errors import InfeasibleError, InputError
 from polyobs.geometry.arrays import Array, frozen
 from polyobs.model.callables import sample_range
 from polyobs.model.nonlinear import NonlinearSystem
-from polyobs.policies.nonlinear import DISTINCT, Classes, DeadbeatObserver
+from polyobs.policies.nonlinear import DeadbeatObserver
+from polyobs.policies.output_classes import DISTINCT, Classes
 
 _TRIALS = 16
 

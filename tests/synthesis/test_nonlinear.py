@@ -6,7 +6,8 @@ import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, Policy, deadbeat_gain, deadbeat_observer
 from polyobs.model.nonlinear import NonlinearSystem
-from polyobs.policies.nonlinear import Classes, DeadbeatObserver
+from polyobs.policies.nonlinear import DeadbeatObserver
+from polyobs.policies.output_classes import Classes
 
 POSITIVE = (0, np.inf)
 
