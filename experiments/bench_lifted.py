@@ -24,6 +24,7 @@ import numpy as np
 from scipy import sparse
 
 import polyobs
+from polyobs.certify.design import steady_floors_of
 from polyobs.certify.model import Model
 from polyobs.certify.parallel import cores, for_each
 from polyobs.certify.program import Program
@@ -110,7 +111,8 @@ def measure(pool: ProcessPoolExecutor, path: Path) -> tuple[float, float, float]
     start = time.perf_counter()
     design = polyobs.design(problem)
     whole = time.perf_counter() - start
-    n, (search, found, _) = len(problem.A), design._floors.solved
+    floors = steady_floors_of(design)
+    n, search, found = len(problem.A), floors.search, floors.filters
     rows = np.unique(np.linspace(0, n - 1, MOST_STATES).round().astype(int))
     jobs = [(int(row), len(found[row].proof.inputs) - 1) for row in rows]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, proved_design
 from polyobs.errors import InfeasibleError, VerificationError
 from polyobs.geometry.arrays import as_matrix
 from polyobs.model.options import as_functional
@@ -46,8 +46,8 @@ def analyze(
     if functional is None:
         functional = getattr(policy, "functional", None)
     rows = None if functional is None else as_functional(functional, n)
-    form = "current" if isinstance(policy, LinearPolicy) and policy._is_current else "predictor"
+    form = "current" if isinstance(policy, LinearPolicy) and policy.is_current else "predictor"
     try:
-        return Design._prove(problem, policy, method="given", form=form, functional=rows)
+        return proved_design(problem, policy, method="given", form=form, functional=rows)
     except VerificationError as error:
         raise InfeasibleError(str(error)) from None

@@ -8,6 +8,7 @@ the block smoother takes over if that fails.
 """
 
 import ctypes
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -15,7 +16,7 @@ from functools import cache
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_lapack, lapack
 
 from polyobs.certify.kalman import Kalman
 from polyobs.geometry.arrays import Array
@@ -24,6 +25,13 @@ from polyobs.geometry.arrays import Array
 # their effect against the digits that they cancel.
 _MADE_UP = 1e-7
 _MAX_CONDITION = 1e6
+# A state whose error is below this fraction of its size is as good as known, and has no scale to work in.
+_KNOWN = 1e-6
+# The arguments that SciPy's private capsules must declare, d being a double.
+_ARGUMENTS = {
+    "dpbtrf": b"void (char *, int *, int *, d *, int *, int *)",
+    "dpbtrs": b"void (char *, int *, int *, int *, d *, int *, d *, int *, int *)",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +51,7 @@ class Stencil:
         (p, n), r = C.shape, G.shape[1] - len(C)
         x, noise = np.sqrt(np.abs(np.diag(base.covariance))), np.diag(H[:, max(r, 0) :])
         separate = 0 < r <= n and not G[:, r:].any() and np.count_nonzero(H) == np.count_nonzero(noise) == p
-        if not separate or not _has_plain_integers() or (x < 1e-6 * base.size).any():
+        if not separate or (x < _KNOWN * base.size).any():
             return None
         E = G[:, :r] / x[:, None]
         if not E.any(axis=0).all() or np.linalg.cond(E / np.linalg.norm(E, axis=0)) > _MAX_CONDITION:
@@ -82,7 +90,7 @@ class BandedSmoother:
             stiffness[:-1, stencil.disturbances : n] = np.exp(-np.log(weights.ravel()[::7]).mean()) / _MADE_UP
         self._factor[:] = 0.0
         self._factor[:, stencil.entries] = np.hstack([stiffness[:-1], stiffness[1:]]) @ stencil.squares
-        return _lapack("dpbtrf", n * len(weights), stencil.bands - 1, self._factor, stencil.bands) == 0
+        return _cholesky(self._factor.reshape(-1, stencil.bands))
 
     def solve(self, w: Array, x: Array) -> tuple[Array, Array, Array]:
         stencil, n, stiffness = self._stencil, self._n, self._stiffness[:-1]
@@ -92,11 +100,27 @@ class BandedSmoother:
         weighted = pushes * stiffness
         states = weighted @ after
         states[:-1] += weighted[1:] @ before
-        _lapack("dpbtrs", states.size, stencil.bands - 1, 1, self._factor, stencil.bands, states, states.size)
+        _substitute(self._factor.reshape(-1, stencil.bands), states)
         pushes -= states @ after.T
         pushes[1:] -= states[:-1] @ before.T
         pushes *= stiffness
         return (pushes @ stencil.multipliers) * self._watched, pushes[:, self._real], x
+
+
+def _cholesky(band: Array) -> bool:
+    """Factor in place the matrix whose columns, from the diagonal down, are the rows of `band`."""
+    if _capsules_work():
+        return _lapack("dpbtrf", len(band), band.shape[1] - 1, band, band.shape[1]) == 0
+    band.T[:], status = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+    return status == 0
+
+
+def _substitute(band: Array, x: Array) -> None:
+    """Solve in place with a factored band."""
+    if _capsules_work():
+        _lapack("dpbtrs", x.size, band.shape[1] - 1, 1, band, band.shape[1], x, x.size)
+    else:
+        x[:] = lapack.dpbtrs(band.T, x.reshape(-1, 1), lower=1)[0].reshape(x.shape)
 
 
 def _lapack(name: str, *arguments: int | Array) -> int:
@@ -107,8 +131,13 @@ def _lapack(name: str, *arguments: int | Array) -> int:
     return status.value
 
 
-def _has_plain_integers() -> bool:
-    return _signature("dpbtrf").startswith(b"void (char *, int *, int *")
+@cache
+def _capsules_work() -> bool:
+    """Whether SciPy's Cython LAPACK is as expected. If not, its public wrappers do the same work."""
+    try:
+        return all(re.sub(rb"\w+_d\b", b"d", _signature(name)) == form for name, form in _ARGUMENTS.items())
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return False
 
 
 def _signature(name: str) -> bytes:

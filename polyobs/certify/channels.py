@@ -13,6 +13,8 @@ from polyobs.model.bounds import Bound
 MAX_FACETS = 1000
 # A set this near its mirror image (in units of its own size) counts as symmetric. It is shrunk by more.
 _SYMMETRY = 1e-11
+# Unit normals whose product is this near −1 are opposite. Missing a pair only adds an equation.
+_OPPOSITE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Channel:
         # A facet along an axis is already one of the box's.
         heights = points @ normals.T
         symmetric = np.abs(heights.max(axis=0) + heights.min(axis=0)).max() <= _SYMMETRY
-        opposite = np.triu(normals @ normals.T < -1 + 1e-15, 1).any(axis=0)
+        opposite = np.triu(normals @ normals.T < -1 + _OPPOSITE, 1).any(axis=0)
         keep = ~opposite & (np.count_nonzero(normals, axis=1) > 1)
         slacks = int(keep.sum())
         equations = np.block(

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from polyobs.certify.certificate import Certificate
 from polyobs.errors import InputError, VerificationError
-from polyobs.geometry.arrays import Array, as_array, as_count, frozen
+from polyobs.geometry.arrays import Array, as_array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem
+from polyobs.model.progress import ProgressCallback
 from polyobs.policies.estimator import Estimator
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
@@ -21,7 +22,7 @@ from polyobs.policies.loop import Policy
 from polyobs.policies.noise_free import refuse_noise_free
 
 if TYPE_CHECKING:
-    from polyobs.certify.floors import Floors, Witness
+    from polyobs.certify.floors import PeakFloors, SteadyFloors, Witness
 
 # A bound below this fraction of the estimate's initial error counts as zero when a gap is reported.
 NEGLIGIBLE = 1e-6
@@ -81,20 +82,6 @@ class Design:
             if claim.shape != (len(self.names),):
                 raise InputError(f"{key} has the shape {claim.shape}: give {len(self.names)} numbers")
 
-    @classmethod
-    def _prove(
-        cls, problem: Problem, policy: Policy, floors: "Floors | None" = None, **options: Any
-    ) -> "Design":
-        """The design that claims what can be proved of `policy`."""
-        certificate = certificate_of(problem, policy, options.get("functional"))
-        steady, peak = _claims(certificate)
-        design = cls(problem=problem, policy=policy, steady_bound=steady, peak_bound=peak, **options)
-        design.__dict__["_certificate"] = certificate
-        if floors is not None:
-            design.__dict__["_floors"] = floors
-        design._check(certificate)
-        return design
-
     def __repr__(self) -> str:
         steady, peak = (
             np.array2string(b, precision=5, threshold=8) for b in (self.steady_bound, self.peak_bound)
@@ -142,12 +129,12 @@ class Design:
     @cached_property
     def steady_floor(self) -> Array:
         """The error that no estimator of this form, of any kind, can stay below in the limit."""
-        return frozen(self._floors.steady())
+        return steady_floors_of(self).values
 
     @cached_property
     def peak_floor(self) -> Array:
         """The error that no estimator of this form, of any kind, can stay below at every step."""
-        return frozen(self._floors.peak())
+        return peak_floors_of(self).values
 
     def floor_witness(self, i: int) -> "Witness":
         """The trajectory that proves ``steady_floor[i]``.
@@ -156,7 +143,7 @@ class Design:
         """
         if as_count(i, "the index i") >= len(self.names):
             raise InputError(f"there is no estimate {i}: give an index from 0 to {len(self.names) - 1}")
-        return self._floors.witness(int(i))
+        return steady_floors_of(self).witness(int(i))
 
     def verify(self) -> None:
         """Prove the claims again from the policy and the problem alone.
@@ -186,12 +173,6 @@ class Design:
         return certificate_of(self.problem, self.policy, self.functional)
 
     @cached_property
-    def _floors(self) -> "Floors":
-        from polyobs.certify.floors import Floors
-
-        return Floors(self.problem, self.functional, self.form, self.gap, cover=self.objective == "peak")
-
-    @cached_property
     def _guarantee(self) -> Guarantee:
         """The proof's tables, cut to the claims: a design that claims too much says so everywhere."""
         proof = self._certificate
@@ -201,17 +182,6 @@ class Design:
             for side in (proof.guarantee.upper, -proof.guarantee.lower)
         )
         return replace(proof.guarantee, lower=-lower, upper=upper)
-
-    def _gaps(self, bound: Array, floor: Array) -> Array:
-        """bound / floor − 1 for each estimate; 0 where the bound is negligible."""
-        rows = np.eye(len(self.names)) if self.functional is None else self.functional
-        low, high = self.problem._bounds[2].span(rows)
-        # An estimate that starts exact is judged by what rounding can leave of the other states.
-        program = self._floors.solved[0].program
-        rounding = 1e-9 * np.abs(rows) @ np.abs(program.model.basis) @ program.base.size
-        scale = np.maximum(np.maximum(-low, high), rounding / NEGLIGIBLE)
-        ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
-        return np.where(bound <= NEGLIGIBLE * scale, 0.0, ratio - 1)
 
     def _check(self, proof: Certificate) -> None:
         for key, proved in (("steady_bound", proof.steady), ("peak_bound", proof.peak)):
@@ -226,11 +196,63 @@ class Design:
                 f"the contraction is claimed to be {self.contraction:.9g}, but the rate that can be proved "
                 f"is {proof.rate}: design the estimator again"
             )
-        if self.form == "predictor" and isinstance(self.policy, LinearPolicy) and self.policy._is_current:
+        if self.form == "predictor" and isinstance(self.policy, LinearPolicy) and self.policy.is_current:
             raise VerificationError(
                 "the form is claimed to be predictor, but the estimate uses the current sample"
             )
         proof.cross_check()
+
+
+def proved_design(
+    problem: Problem,
+    policy: Policy,
+    steady: "SteadyFloors | None" = None,
+    peak: "PeakFloors | None" = None,
+    **options: Any,
+) -> Design:
+    """The design that claims what can be proved of `policy`. It keeps the floors that are at hand."""
+    certificate = certificate_of(problem, policy, options.get("functional"))
+    steady_bound, peak_bound = _claims(certificate)
+    design = Design(
+        problem=problem, policy=policy, steady_bound=steady_bound, peak_bound=peak_bound, **options
+    )
+    vars(design).update(_certificate=certificate, _steady_floors=steady, _peak_floors=peak)
+    design._check(certificate)
+    return design
+
+
+def guarantee_of(design: Design) -> Guarantee:
+    """The tables that a running copy of the design reads."""
+    return design._guarantee
+
+
+def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "SteadyFloors":
+    """The steady floors of a design's problem, which are solved on first use."""
+    from polyobs.certify.floors import steady_floors
+
+    if vars(design).get("_steady_floors") is None:
+        found = steady_floors(design.problem, design.functional, design.form, design.gap, progress)
+        vars(design)["_steady_floors"] = found
+    return vars(design)["_steady_floors"]
+
+
+def peak_floors_of(design: Design, progress: ProgressCallback = None) -> "PeakFloors":
+    """The peak floors of a design's problem, which are solved on first use."""
+    from polyobs.certify.floors import peak_floors
+
+    if vars(design).get("_peak_floors") is None:
+        steady, cover = steady_floors_of(design, progress), design.objective == "peak"
+        vars(design)["_peak_floors"] = peak_floors(steady, cover=cover, progress=progress)
+    return vars(design)["_peak_floors"]
+
+
+def relative_gaps(design: Design, bound: Array, floor: Array) -> Array:
+    """bound / floor − 1 for each estimate of a design; 0 where the bound is negligible."""
+    floors = steady_floors_of(design)
+    low, high = design.problem._bounds[2].span(floors.rows)
+    negligible = np.maximum(NEGLIGIBLE * np.maximum(-low, high), floors.rounding)
+    ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
+    return np.where(bound <= negligible, 0.0, ratio - 1)
 
 
 def require_design(value: Any) -> Design:

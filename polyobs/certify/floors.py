@@ -5,14 +5,13 @@ wrong about one of the two by at least |c·x(N)|.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from polyobs.certify.model import Model
 from polyobs.certify.parallel import for_each
 from polyobs.certify.program import Program
-from polyobs.certify.search import Search, Steady
+from polyobs.certify.search import FilterSearch, SteadyFilter
 from polyobs.errors import NumericalError
 from polyobs.geometry.arrays import Array, frozen
 from polyobs.model.problem import Problem
@@ -22,6 +21,8 @@ from polyobs.model.progress import ProgressCallback
 _WIDEST_GAP = 0.01
 # A witness must obey the plant to this fraction of the size of the terms.
 _WITNESS_RESIDUAL = 1e-8
+# An error this far below the size of the states is rounding, and has no gap.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,79 +38,101 @@ class Witness:
     noise: Array
 
 
-class Floors:
-    """The floors of one problem, computed on first use. They depend on these arguments alone."""
+@dataclass(frozen=True, eq=False)
+class SteadyFloors:
+    """What the steady LPs of a problem gave: for each estimate a floor, its trajectory and its filter.
 
-    def __init__(
-        self, problem: Problem, functional: Array | None, form: str, gap: float, *, cover: bool
-    ) -> None:
-        self._problem, self._cover = problem, cover
-        self._model, self._gap = Model.of(problem, functional, form), min(gap, _WIDEST_GAP)
-        if problem._unknown_input.size:
-            # The filters then come from another model, whose own slack adds to this one's.
-            self._gap /= 2
-        self.progress: ProgressCallback = None
+    `rows` are the estimates on the plant's state. The columns of `stand_ins` are the bounded disturbances
+    that stand for unknown inputs in the model of `search`.
+    """
 
-    def steady(self) -> Array:
-        return np.array([found.proof.floor for found in self.solved[1]])
+    problem: Problem
+    rows: Array
+    search: FilterSearch
+    filters: tuple[SteadyFilter, ...]
+    stand_ins: Array
 
-    def peak(self) -> Array:
-        return np.array([floor for floor, _ in self.peaks])
+    @property
+    def values(self) -> Array:
+        return frozen([found.proof.floor for found in self.filters])
 
-    @cached_property
-    def solved(self) -> tuple[Search, list[Steady], Array]:
-        """The search, its result for each estimate, and the disturbances that stand for unknown inputs."""
-        problem, model = self._problem, self._model
-        if not problem._unknown_input.size:
-            return *self._solve(model), np.zeros((problem.E.shape[1], 0))
-        # Any bound on an unknown input gives a valid floor. Raise it until it no longer binds.
-        directions, best = _large_inputs(problem, model), None
-        for factor in (1.0, 30.0, 1e3, 3e4):
-            G = problem.E @ directions * factor
-            search, found = self._solve(model.with_inputs(G, np.zeros((len(model.C), G.shape[1]))))
-            floors = np.array([each.proof.floor for each in found])
-            settled = best is not None and (floors <= best[0] * (1 + 0.5 * self._gap)).all()
-            if best is None or (floors >= best[0] * (1 - self._gap)).all():
-                best = floors, (search, found, directions * factor)
-            if settled:
-                break
-        assert best is not None
-        return best[1]
+    @property
+    def rounding(self) -> Array:
+        """For each estimate, what rounding can leave in it of the states' errors."""
+        program = self.search.program
+        return _ROUNDING * np.abs(self.rows) @ np.abs(program.model.basis) @ program.base.size
 
-    @cached_property
-    def peaks(self) -> list[tuple[float, list[Array]]]:
-        """For each estimate, its peak floor and the start-up filters found on the way."""
-        search, found, _ = self.solved
-        return for_each(
-            lambda row: search.peak(row, found[row], cover=self._cover),
-            len(found), "peak floors", self.progress, threads=search.program.startup_threads,
-        )  # fmt: skip
+    @property
+    def has_undisturbed_modes(self) -> bool:
+        """Whether the plant has a pole or a zero on the unit circle that no input moves."""
+        return self.search.program.base.drift is not None
 
     def witness(self, row: int) -> Witness:
-        search, found, stand_ins = self.solved
-        problem, inputs = self._problem, found[row].proof.inputs
+        problem, program, proof = self.problem, self.search.program, self.filters[row].proof
         (p, n), r = problem.C.shape, problem.E.shape[1]
-        basis = search.program.model.basis
-        x = search.program.states(inputs, np.zeros(n)) @ basis.T
-        disturbance, noise = inputs[:-1, :r] + inputs[:-1, r + p :] @ stand_ins.T, inputs[:-1, r : r + p]
-        size = np.abs(x).max(axis=0) + np.abs(basis) @ search.program.base.size
-        drift = np.abs(x[1:] - x[:-1] @ problem.A.T - disturbance @ problem.E.T)
+        inputs, basis = proof.inputs[:-1], program.model.basis
+        x = program.states(proof.inputs, np.zeros(n)) @ basis.T
+        disturbance, noise = inputs[:, :r] + inputs[:, r + p :] @ self.stand_ins.T, inputs[:, r : r + p]
+        size = np.abs(x).max(axis=0) + np.abs(basis) @ program.base.size
+        residual = np.abs(x[1:] - x[:-1] @ problem.A.T - disturbance @ problem.E.T)
         allowed = _WITNESS_RESIDUAL * (size + np.abs(problem.A) @ size)
-        if (drift > allowed).any() or x[-1] @ self._model.rows[row] < found[row].proof.floor:
+        if (residual > allowed).any() or (proof.floor and x[-1] @ self.rows[row] < proof.floor):
             raise NumericalError("the floor's trajectory fails its check: use a better conditioned basis")
         return Witness(frozen(x), frozen(disturbance), frozen(noise))
 
-    def _solve(self, model: Model) -> tuple[Search, list[Steady]]:
-        search = Search(Program(model.conditioned()), self._gap)
-        return search, solve_rows(search, "steady floors", self.progress)
+
+@dataclass(frozen=True, eq=False)
+class PeakFloors:
+    """For each estimate, its peak floor and the start-up filters that were found on the way."""
+
+    values: Array
+    filters: tuple[list[Array], ...]
 
 
-def solve_rows(search: Search, stage: str, progress: ProgressCallback) -> list[Steady]:
+def steady_floors(
+    problem: Problem, functional: Array | None, form: str, gap: float, progress: ProgressCallback = None
+) -> SteadyFloors:
+    """Solve the steady LP of each estimate, to within `gap`."""
+    model, gap = Model.of(problem, functional, form), min(gap, _WIDEST_GAP)
+    rows = np.eye(len(problem.A)) if functional is None else functional
+
+    def solved(model: Model, gap: float, stand_ins: Array) -> SteadyFloors:
+        search = FilterSearch(Program(model.conditioned()), gap)
+        return SteadyFloors(problem, rows, search, solve_rows(search, "steady floors", progress), stand_ins)
+
+    if not problem._unknown_input.size:
+        return solved(model, gap, np.zeros((problem.E.shape[1], 0)))
+    # The filters then come from another model, whose own slack adds to this one's.
+    gap /= 2
+    # Any bound on an unknown input gives a valid floor. Raise it until it no longer binds.
+    directions, best = _large_inputs(problem, model), None
+    for factor in (1.0, 30.0, 1e3, 3e4):
+        G = problem.E @ directions * factor
+        found = solved(model.with_inputs(G, np.zeros((len(model.C), G.shape[1]))), gap, directions * factor)
+        settled = best is not None and (found.values <= best.values * (1 + 0.5 * gap)).all()
+        if best is None or (found.values >= best.values * (1 - gap)).all():
+            best = found
+        if settled:
+            break
+    assert best is not None
+    return best
+
+
+def peak_floors(steady: SteadyFloors, *, cover: bool, progress: ProgressCallback = None) -> PeakFloors:
+    """Solve the LPs of the early steps; with `cover`, of every step at which no filter so far will do."""
+    search = steady.search
+    found = for_each(
+        lambda row: search.peak(row, steady.filters[row], cover=cover),
+        len(steady.filters), "peak floors", progress, threads=search.program.startup_threads,
+    )  # fmt: skip
+    return PeakFloors(frozen([floor for floor, _ in found]), tuple(filters for _, filters in found))
+
+
+def solve_rows(search: FilterSearch, stage: str, progress: ProgressCallback) -> tuple[SteadyFilter, ...]:
     """The steady search for every row of its model."""
     search.settling  # noqa: B018 (computed once, before the threads need it)
-    return for_each(
-        search.steady, len(search.program.model.rows), stage, progress, threads=search.program.threads
-    )
+    program = search.program
+    return tuple(for_each(search.steady, len(program.model.rows), stage, progress, threads=program.threads))
 
 
 def _large_inputs(problem: Problem, model: Model) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from polyobs.geometry.arrays import Array
 
 _MAX_ITERATIONS = 60
+# A step this short has stalled, and the best iterate so far is returned.
+_STALLED = 1e-6
 
 
 class Constraints(Protocol):
@@ -58,7 +60,7 @@ def maximise(
         step_up, step_down = aim_up + up * step, aim_down - down * step
         primal = 0.99 * _reach(step / room_up, step / room_down)
         dual = 0.99 * _reach(-step_up / pull_up, step_down / pull_down)
-        if not np.isfinite(primal + dual) or max(primal, dual) < 1e-6:
+        if not np.isfinite(primal + dual) or max(primal, dual) < _STALLED:
             break
 
         w = w + primal * step

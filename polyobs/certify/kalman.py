@@ -16,6 +16,14 @@ _LEAST_NOISE = 1e-6
 # A pole this near the unit circle is one that no disturbance holds off it, and is moved to _TARGET.
 _STUCK = 1 - 5e-6
 _TARGET = 1 - 2e-3
+# Poles this near each other are the same one.
+_SAME_POLE = 1e-9
+# Rounding scatters a repeated pole by a root of eps, so poles this near the circle count as on it.
+_NEAR_CIRCLE = 1e-3
+# What is left of a cancellation, below this part of its terms, is not a size.
+_CANCELLED = 1e-7
+# The size of an innovation is at least this part of its output's.
+_LEAST_INNOVATION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +53,7 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
     drift = None
     best = _riccati(A, G, C, H)
     silent = np.diag(~H.any(axis=1)).astype(float)
-    stuck = best is None or best[0] > max(_STUCK, slowest + 1e-9) or best[0] >= 1
+    stuck = best is None or best[0] > max(_STUCK, slowest + _SAME_POLE) or best[0] >= 1
     if best is not None and not stuck and silent.any() and best[0] > _TARGET:
         # A pole that moves with the least noise stands for a zero on the unit circle.
         noisier = _riccati(
@@ -59,7 +67,7 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
             found = _riccati(A, np.hstack([G, extra[:n]]), C, np.hstack([H, extra[n:]]))
             if found is not None and (best is None or 1 - found[0] > 1.5 * max(1 - best[0], 0)):
                 best, drift = found, extra[:, extra.any(axis=0)] * np.concatenate([x, y])[:, None]
-            if best is not None and best[0] <= max(_TARGET, slowest + 1e-9):
+            if best is not None and best[0] <= max(_TARGET, slowest + _SAME_POLE):
                 break
     if best is None or best[0] >= 1:
         raise NumericalError(
@@ -68,7 +76,7 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
         )
     _, gain, P, S = best
     size = (np.sqrt(np.abs(np.diag(P))) + 1) * x
-    innovation = np.maximum(np.sqrt(np.diag(S)), 1e-3) * y
+    innovation = np.maximum(np.sqrt(np.diag(S)), _LEAST_INNOVATION) * y
     return Kalman(gain * x[:, None] / y, P * x * x[:, None], innovation, size, drift)
 
 
@@ -86,8 +94,7 @@ def _natural_units(A: Array, G: Array, C: Array, H: Array, initial: Array) -> tu
         for _ in range(max(4, len(A).bit_length() + 1)):
             spread, power = spread + power @ spread @ power.T, power @ power
         size = np.sqrt(np.abs(np.diag(spread)))
-        # What is left of a cancellation is not a size.
-        size[size < 1e-7 * (np.abs(step) @ size)] = 0.0
+        size[size < _CANCELLED * (np.abs(step) @ size)] = 0.0
         x = np.where(x > 0, x, size)
         y = np.where(y > 0, y, np.abs(C) @ size)
     return np.where(x > 0, x, balanced), np.where(y > 0, y, balanced_outputs)
@@ -95,9 +102,10 @@ def _natural_units(A: Array, G: Array, C: Array, H: Array, initial: Array) -> tu
 
 def _marginal_subspace(A: Array) -> Array:
     """Orthonormal columns that span the modes near the unit circle."""
-    # Rounding scatters a repeated pole by a root of eps, hence the wide band.
     try:
-        _, vectors, count = scipy.linalg.schur(A, sort=lambda re, im: abs(np.hypot(re, im) - 1) < 1e-3)
+        _, vectors, count = scipy.linalg.schur(
+            A, sort=lambda re, im: abs(np.hypot(re, im) - 1) < _NEAR_CIRCLE
+        )
     except np.linalg.LinAlgError:
         return np.eye(len(A))
     return vectors[:, :count]

@@ -22,6 +22,10 @@ from polyobs.policies.loop import LinearPlant, run_loop
 _CROSS_CHECK_STEPS = 400
 _CROSS_CHECK_ROWS = 12
 _MAX_PULSE_ENTRIES = 2**23
+# The worst inputs must reach the bound to this part of it, or the proof is refused.
+_REACHED = 1e-6
+# An estimate whose bound is below this gets no oblique facets, whose normals would overflow.
+_LEAST_WIDTH = 1e-150
 
 
 class LinearCertificate:
@@ -39,10 +43,10 @@ class LinearCertificate:
             raise InputError(
                 f"the gain is {rows}×{columns} but the plant has {n} states and {p} outputs: give {n}×{p}"
             )
-        if policy._estimates - {self._count}:
+        if policy.estimate_counts - {self._count}:
             raise InputError(
-                f"the policy corrects {max(policy._estimates)} estimates but {self._count} are asked for: "
-                f"give the functional that it was made for"
+                f"the policy corrects {max(policy.estimate_counts)} estimates but {self._count} are asked "
+                f"for: give the functional that it was made for"
             )
         self._problem, self._policy, self._functional = problem, policy, functional
         self._startup_end = max((part.stop for part in policy.startup), default=0)
@@ -67,7 +71,7 @@ class LinearCertificate:
     def error_set(self) -> Polyhedron:
         """The bounding box, cut by oblique facets where the dimension is low enough to compute with them."""
         lower, upper = self._errors.lower.min(axis=0), self._errors.upper.max(axis=0)
-        oblique = _oblique_directions(self._count) / np.where(self.peak > 1e-150, self.peak, np.inf)
+        oblique = _oblique_directions(self._count) / np.where(self.peak > _LEAST_WIDTH, self.peak, np.inf)
         oblique = oblique[np.count_nonzero(oblique, axis=1) > 1]
         if not len(oblique):
             return Polyhedron.box(lower, upper)
@@ -100,7 +104,7 @@ class LinearCertificate:
         shortfall = upper[-1] - seen[-1] - 4 * (slack + errors.allowance[1][rows])
         # Offsets can cancel nearly all of an error, but not its rounding.
         size = self.peak + (0.0 if policy.offsets is None else np.abs(policy.offsets).max(axis=0))
-        if not ((lower <= seen) & (seen <= upper)).all() or (shortfall > 1e-6 * size[rows]).any():
+        if not ((lower <= seen) & (seen <= upper)).all() or (shortfall > _REACHED * size[rows]).any():
             raise VerificationError(
                 "a run with the worst inputs disagrees with the bounds computed for it, so they are not "
                 "trusted: use a better conditioned basis for the states, or a slower gain"
@@ -139,7 +143,7 @@ class LinearCertificate:
         phases = self._phases(directions)
         while batch := list(islice(phases, 128)):
             steps = max(stop for _, _, stop in batch)
-            lags = min(steps, self._policy._lags)
+            lags = min(steps, self._policy.lags)
             taps = np.stack([taps_at(self._policy, directions[i], k, lags) for i, k, _ in batch], axis=1)
             early = self._system.respond(start[[i for i, _, _ in batch]], taps, least=steps, only=True)
             for column, (i, first, stop) in enumerate(batch):
@@ -198,7 +202,7 @@ class LinearCertificate:
         units[units == 0] = 1.0
         parity = scipy.linalg.null_space((scaled / units[:, None]).T).T / units
         checks = np.hstack([np.vstack([np.eye(p), parity]), np.zeros((p + len(parity), self._count))])
-        if self._functional is None and self._policy._estimates:
+        if self._functional is None and self._policy.estimate_counts:
             checks = np.vstack([checks, np.hstack([np.eye(p), -C])])
         return checks
 
@@ -249,7 +253,7 @@ class LinearCertificate:
         terms = start[:, n:] @ self._filter_size()
         terms[:, :n] += start[:, :n]
         terms[:, -1] += self.peak + (0.0 if policy.offsets is None else np.abs(policy.offsets).max(axis=0))
-        filtering = (policy._lags * len(z) * EPS + 2 * system.gamma) * errors.tap_mass @ z
+        filtering = (policy.lags * len(z) * EPS + 2 * system.gamma) * errors.tap_mass @ z
         return self._push_rounding(errors) + filtering + 2 * system.gamma * terms, z
 
     def _pulse(self) -> Array:

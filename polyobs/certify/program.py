@@ -27,12 +27,16 @@ _RESIDUAL = 1e-10
 _INWARD = 1e-9
 # An error this far below the size of the states is rounding; its floor is given as 0.
 _NOTHING = 1e-10
+# Weights too uneven to solve with are raised to this part of the largest. The result is checked after.
+_LEAST_WEIGHT = 1e-4
+# The equations of the initial set count as dependent below this relative singular value.
+_RANK = 1e-15
 # The numbers that one factorisation may hold.
 _MAX_FACTOR_ENTRIES = 2**26
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class FloorSolution:
     """A floor, the inputs w (one row per step) that prove it, and the filter (lag × output) beside it."""
 
     floor: float
@@ -82,7 +86,7 @@ class Program:
 
     def solve(
         self, row: int, horizon: int, tolerance: float, *, initial: bool = False, memory: int | None = None
-    ) -> Solution:
+    ) -> FloorSolution:
         """The LP for the error at step `horizon`, from rest or from the `initial` set.
 
         With `memory`, outputs further back than that are ignored: the taps stop there, and the floor is
@@ -103,7 +107,7 @@ class Program:
         initial: bool,
         memory: int | None,
         stencil: Stencil | None,
-    ) -> Solution:
+    ) -> FloorSolution:
         p, channel = len(self.model.C), self._channel
         start = self._initial if initial else Channel.origin(len(self.A))
         length = min(self._length, horizon + 1) if stencil is None else 1
@@ -138,7 +142,7 @@ class Program:
                     floor, proof = value, candidate * shrink
         taps = multipliers[horizon::-1, :p] / self.base.innovation
         inputs = equations.split(proof)[0][: horizon + 1] @ channel.value.T
-        return Solution(floor, inputs, taps)
+        return FloorSolution(floor, inputs, taps)
 
     def _forced_cost(self, row: int, taps: Array) -> float:
         """A filter's worst case from rest, over as many steps as it has taps."""
@@ -168,7 +172,7 @@ class Program:
                     return
             if attempt == 2:
                 # The last step's weights were too uneven to solve with.
-                equations.factor(np.maximum(equations.weights, 1e-4 * equations.weights.max()))
+                equations.factor(np.maximum(equations.weights, _LEAST_WEIGHT * equations.weights.max()))
             w = w - equations.weights * equations.solve(w)[1]
 
     def states(self, inputs: Array, start: Array) -> Array:
@@ -220,7 +224,7 @@ class _Equations:
             if not np.isfinite(first).all():
                 return False
             # Keep x(0)'s own equations by projecting on them, in the metric of the weights.
-            self._inverse = np.linalg.pinv(K @ root, rcond=1e-15)
+            self._inverse = np.linalg.pinv(K @ root, rcond=_RANK)
             root = root - root @ self._inverse @ K @ root
         return self._smoother.factor(
             inputs, self.start.value @ root if len(first) else np.zeros((len(self.start.value), 1))

@@ -33,6 +33,10 @@ _MAX_ENTRIES = 2**24
 DECOUPLED = 1e-11
 # And when no more is left than this fraction of the input itself, in balanced units.
 _MOST_LEAK = 1e-9
+# The envelope is guessed this far outside the sums, and then tested.
+_ENVELOPE_ROOM = 1e-6
+# A readout's tail is judged against no less than this part of its peak.
+_PEAK_SHARE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +147,7 @@ class ErrorSystem:
         open_ended = np.where((sums.leak <= allowed).all(axis=1), 0.0, np.inf)
         low, high = sums.forced
         negligible = (
-            10 * _TAIL * np.maximum(high - low, 1e-2 * np.maximum(-sums.lower, sums.upper).max(axis=0))
+            10 * _TAIL * np.maximum(high - low, _PEAK_SHARE * np.maximum(-sums.lower, sums.upper).max(axis=0))
         )
         return Response(
             np.vstack([sums.lower - pad, low - late]) - open_ended,
@@ -181,7 +185,7 @@ class ErrorSystem:
         forced = np.maximum(-sums.forced[0], sums.forced[1]) + sums.pad
         early = np.maximum(np.maximum(-sums.lower, sums.upper).max(axis=0) + sums.pad, forced)
         steady = series @ forced
-        peak = np.maximum(early, steady) * (1 + 1e-6)
+        peak = np.maximum(early, steady) * (1 + _ENVELOPE_ROOM)
         if not (np.maximum(early + sums.slip @ peak, forced + M @ peak) * (1 + self.gamma) <= peak).all():
             peak = series @ early
         return peak, steady, series @ sums.mass, series @ sums.leak
@@ -233,7 +237,7 @@ class ErrorSystem:
                 if steps >= least:
                     tail = np.abs(t[-1])
                     left = tail @ (largest if peak is None else peak)
-                    settled = (left <= _TAIL * np.maximum(absolute, 1e-2 * largest)).all()
+                    settled = (left <= _TAIL * np.maximum(absolute, _PEAK_SHARE * largest)).all()
                     if peak is None or leak.size:
                         settled &= (tail.sum(axis=1) <= _TAIL * mass.sum(axis=1)).all()
                     if only or settled or steps >= least + self._most_steps(rows):

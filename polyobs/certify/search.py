@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from polyobs.certify.program import Program, Solution
+from polyobs.certify.program import FloorSolution, Program
 from polyobs.geometry.arrays import Array, spectral_radius
 
 # Shares of the gap: for the LP's own tolerance, and for what lies beyond its horizon. The rest goes to
@@ -14,6 +14,12 @@ from polyobs.geometry.arrays import Array, spectral_radius
 _LP_SHARE = 0.3
 _HORIZON_SHARE = 0.1
 _USABLE = 0.97
+# Shares of the gap below which the initial error, and the base gain's response, count as over.
+_FADED = 0.01
+_SETTLED = 1e-3
+# No LP is solved more finely than this, and a response this far below the states' size is rounding.
+_FINEST_TOLERANCE = 1e-7
+_ROUNDING = 1e-10
 # The most start-up LPs for one estimate, in flops per iteration: to find a floor, and to cover every step.
 _FLOOR_WORK = 2e8
 _COVER_WORK = 2e10
@@ -24,15 +30,15 @@ _STRIDE = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
+class SteadyFilter:
     """The best trajectory found from rest, and the best filter found, with its steady error."""
 
-    proof: Solution
+    proof: FloorSolution
     taps: Array
     cost: float
 
 
-class Search:
+class FilterSearch:
     """Brackets the least error of each row of a model to within `gap`."""
 
     def __init__(self, program: Program, gap: float) -> None:
@@ -42,7 +48,7 @@ class Search:
         """The error that counts as within the gap of a floor."""
         return max(floor * (1 + _USABLE * (self.gap if gap is None else gap)), self.program.negligible[row])
 
-    def steady(self, row: int, memory: int | None = None) -> Steady:
+    def steady(self, row: int, memory: int | None = None) -> SteadyFilter:
         """Lengthen the horizon until some cut of the LP's filter is within the gap of its floor."""
         program = self.program
         horizon = self._horizon(row) + (memory or 0)
@@ -62,7 +68,7 @@ class Search:
                 growing = proof.floor < cost / 2 and horizon < self._growing_time
                 stalled = attempt >= (3 if no_better else 5) and not growing
                 taps, cost = (taps, cost) if cost < best.cost else (best.taps, best.cost)
-            best = Steady(proof, taps, cost)
+            best = SteadyFilter(proof, taps, cost)
             if best.cost <= self.target(row, proof.floor) or horizon == program.longest or stalled:
                 break
             horizon *= 2
@@ -91,14 +97,14 @@ class Search:
         while True:
             t, h = self.program.chain(row, taps, steps)
             forced, free = np.cumsum(self.program.cost(h)), self._initial_cost(t)
-            faded = free[-(steps // 4) :].max() <= 0.01 * self.gap * target
+            faded = free[-(steps // 4) :].max() <= _FADED * self.gap * target
             if faded or steps >= self.program.longest:
-                over = np.flatnonzero((forced + free > target) & (free > 0.01 * self.gap * target))
+                over = np.flatnonzero((forced + free > target) & (free > _FADED * self.gap * target))
                 return (forced + free)[: min(over[-1] + 1 if len(over) else 1, self.program.longest_startup)]
             steps *= 2
 
     def peak(
-        self, row: int, steady: Steady, *, cover: bool, memory: int | None = None
+        self, row: int, steady: SteadyFilter, *, cover: bool, memory: int | None = None
     ) -> tuple[float, list[Array]]:
         """The largest floor found at any step, and the filters of the steps that were solved.
 
@@ -124,7 +130,7 @@ class Search:
 
     def _tolerance(self, horizon: int) -> float:
         share = _LP_SHARE if self.program.work * horizon > _TRIVIAL_WORK else 0.01 * _LP_SHARE
-        return max(share * self.gap, 1e-7)
+        return max(share * self.gap, _FINEST_TOLERANCE)
 
     def _initial_cost(self, t: Array) -> Array:
         low, high = self.program.model.initial.span(t @ self.program.model.start)
@@ -187,11 +193,11 @@ class Search:
             if len(program.model.rows) < len(program.A)
             else np.eye(len(program.A))
         )
-        floor = 1e-10 * np.abs(rows) @ program.base.size
+        floor = _ROUNDING * np.abs(rows) @ program.base.size
         strides = max(2, len(program.A) // 8)
         while True:
             left = np.cumsum(self._tail(rows, strides)[::-1], axis=0)[::-1]
-            matters = (left > np.maximum(1e-3 * self.gap * left[0], floor)).any(axis=1).sum()
+            matters = (left > np.maximum(_SETTLED * self.gap * left[0], floor)).any(axis=1).sum()
             if matters <= 0.7 * strides or strides * _STRIDE >= 2**20:
                 return int(matters) + 1
             strides *= 2

@@ -14,6 +14,9 @@ from polyobs.geometry.arrays import Array
 # Added to the diagonal, relative to it, so that singular covariances factor; raised until they do.
 # It makes steps inexact, never results: those are checked afterwards.
 _RIDGE = 2e-14
+_MAX_RIDGE = 1e-6
+# The variance that keeps a state with none positive.
+_LEAST_VARIANCE = 1e-200
 # An output (of unit size) this quiet counts as noise-free.
 _SILENCE = 1e-22
 # The variance that switches an output off.
@@ -61,7 +64,7 @@ class Smoother:
         """Factor for D = weights (samples × inputs) and x(0) = start @ (unit inputs); False on failure."""
         while not self._try_factor(weights.reshape(self._count, -1), start):
             self._ridge *= 30
-            if self._ridge > 1e-6:
+            if self._ridge > _MAX_RIDGE:
                 return False
         return True
 
@@ -73,7 +76,7 @@ class Smoother:
             np.matmul(scaled, scaled.transpose(0, 2, 1), out=factors[first : first + chunk])
         diagonals = np.einsum("bii->bi", factors)
         diagonals[:, :seen] += np.where(self._watched, _SILENCE * weights.max(), _IGNORED)
-        diagonals[:, seen:] += 1e-200
+        diagonals[:, seen:] += _LEAST_VARIANCE
         lift, dot = 1 + self._ridge, np.dot
         for joint, diagonal in zip(factors.transpose(0, 2, 1), diagonals, strict=True):
             dsyrk(1.0, dot(Y, root).T, 1.0, joint, 1, 1, 1)

@@ -38,7 +38,7 @@ def worst_cases(
     The directions index the axis after time.
     """
     start, _ = readouts(policy, functional, directions)
-    lags = min(policy._lags, step + 1)
+    lags = min(policy.lags, step + 1)
     taps = np.stack([taps_at(policy, direction, step, lags) for direction in directions], axis=1)
     blocks, done = [], 0
     for t, h, _ in system.walk(start, taps):

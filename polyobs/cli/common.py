@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, peak_floors_of, relative_gaps, steady_floors_of
 from polyobs.cli.terminal import progress_display
 from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.geometry.arrays import Array
@@ -84,11 +84,10 @@ def verify(design: Design) -> None:
 
 def floors_of(design: Design, progress: ProgressCallback) -> dict[str, Array]:
     """The floors by their keys. One that cannot be computed is NaN, with a warning: the bounds still hold."""
-    design._floors.progress = progress
     floors = {}
-    for key in (f"{kind}_floor" for kind in KINDS):
+    for key, solved in (("steady_floor", steady_floors_of), ("peak_floor", peak_floors_of)):
         try:
-            floors[key] = getattr(design, key)
+            floors[key] = solved(design, progress).values
         except (LimitError, NumericalError) as error:
             warnings.warn(f"no {key.replace('_', ' ')} is shown: {error}", stacklevel=1)
             floors[key] = np.full(len(design.names), np.nan)
@@ -97,7 +96,7 @@ def floors_of(design: Design, progress: ProgressCallback) -> dict[str, Array]:
 
 def gaps(design: Design, bound: Array, floor: Array) -> Array:
     """bound / floor − 1, or NaN where there is no floor."""
-    return np.where(np.isnan(floor), np.nan, design._gaps(bound, floor))
+    return np.where(np.isnan(floor), np.nan, relative_gaps(design, bound, floor))
 
 
 def description(design: Design) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> bool:
         result = common.description(d) | common.floors_of(d, progress)
     result |= {f"{k}_gap": common.gaps(d, result[f"{k}_bound"], result[f"{k}_floor"]) for k in KINDS}
     result["rate"] = d.rate
-    result["taps"] = d.policy._lags - 1 if isinstance(d.policy, LinearPolicy) else None
+    result["taps"] = d.policy.lags - 1 if isinstance(d.policy, LinearPolicy) else None
     common.draw(arguments.plot, "plot_design", d)
     if common.publish(result, arguments, to_file=False):
         _print(d, result)

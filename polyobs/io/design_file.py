@@ -177,7 +177,7 @@ def _require_fit(design: Design) -> None:
             raise InputError(
                 f"gain has the shape {policy.gain.shape} but the plant needs {shape}: design it again"
             )
-        if policy._estimates - {len(design.names)}:
+        if policy.estimate_counts - {len(design.names)}:
             raise InputError(
                 f"the policy's filters are not for {len(design.names)} estimates: design it again"
             )

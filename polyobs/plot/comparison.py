@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, relative_gaps
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array
 from polyobs.plot import style
@@ -59,7 +59,7 @@ def plot_comparison(
     ):
         known = floor is not None and not np.isnan(floor).any()
         unit = np.asarray(floor) if known else np.min(list(bounds.values()), axis=0)
-        ratios = {name: 1 + first._gaps(bound, unit) for name, bound in (bounds | extra).items()}
+        ratios = {name: 1 + relative_gaps(first, bound, unit) for name, bound in (bounds | extra).items()}
         _draw_ratios(style.tidy(axes[key]), first.names, ratios, colours, online=list(extra))
         axes[key].axhline(
             1, color=GREEN, linestyle="--", linewidth=1.3, label="floor" if known else "least bound"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polyobs.certify.design import NEGLIGIBLE, Design
+from polyobs.certify.design import NEGLIGIBLE, Design, guarantee_of
 from polyobs.geometry.arrays import Array
 from polyobs.model.bounds import Bound
 from polyobs.plot import style
@@ -78,7 +78,7 @@ def _draw_sets(ax: Any, d: Design, pair: list[int]) -> None:
     ax.fill(*initial.T, **_INITIAL)
     # Its edge again, which the initial set may touch.
     ax.fill(*region.T, fill=False, edgecolor=BLUE, linewidth=1.8)
-    rate = d._certificate.rate
+    rate = d.rate
     if rate is not None and rate < 0.98:
         ax.fill(*(rate * region).T, fill=False, edgecolor=BLUE, linestyle="--", label="from step 1 on")
     ax.plot(0, 0, "+", color=GREY)
@@ -98,7 +98,7 @@ def _outline(bound: Bound, rows: Array) -> Array:
 
 def _bounds_until_settled(d: Design) -> Array:
     """`bound_at` for each step, until a little after all bounds come near their last values."""
-    table = np.maximum(-d._guarantee.lower, d._guarantee.upper)
+    table = np.maximum(-guarantee_of(d).lower, guarantee_of(d).upper)
     moving = (np.abs(table - table[-1]) > 0.02 * table[-1] + 100 * NEGLIGIBLE * table.max(axis=0)).any(axis=1)
     steps = max(20, int(1.4 * np.flatnonzero(moving).max(initial=0)))
     return table.take(np.arange(steps + 1), axis=0, mode="clip")

@@ -99,7 +99,7 @@ class LinearPolicy:
                 object.__setattr__(self, key, _shaped(getattr(self, key), key, axes))
         startup = tuple(sorted(self.startup, key=lambda part: (part.row, part.start)))
         object.__setattr__(self, "startup", startup)
-        if max([self._lags - 1, *(part.stop for part in startup)]) > MAX_TAPS:
+        if max([self.lags - 1, *(part.stop for part in startup)]) > MAX_TAPS:
             raise LimitError(f"a filter is longer than the limit of {MAX_TAPS} taps: shorten it")
         if any(a.row == b.row and a.stop > b.start for a, b in pairwise(startup)):
             raise InputError("two start-up filters of one estimate overlap: give each step to one")
@@ -108,38 +108,39 @@ class LinearPolicy:
         read = [part.taps for part in startup] + [self.taps, self.recursion.H if self.recursion else None]
         if any(array is not None and array.shape[-1] != self.gain.shape[1] for array in read):
             raise InputError("the gain and the filters disagree on the number of outputs: make them match")
-        if len(self._estimates) > 1:
+        if len(self.estimate_counts) > 1:
             raise InputError("the taps, filter and offsets disagree on the number of estimates: match them")
 
     def __repr__(self) -> str:
-        return f"LinearPolicy(gain {self.gain.shape}, {self._lags - 1} taps, {len(self.startup)} start-up)"
+        return f"LinearPolicy(gain {self.gain.shape}, {self.lags - 1} taps, {len(self.startup)} start-up)"
 
     @property
-    def _lags(self) -> int:
+    def lags(self) -> int:
+        """The length of the longest filter, the current sample included."""
         return max([1 if self.taps is None else len(self.taps), *(len(part.taps) for part in self.startup)])
 
     @property
-    def _is_current(self) -> bool:
+    def is_current(self) -> bool:
         """Whether the estimate at a step uses that step's sample."""
         return self.taps is not None and any(t[0].any() for t in (self.taps, *(s.taps for s in self.startup)))
 
     @property
-    def _estimates(self) -> set[int]:
+    def estimate_counts(self) -> set[int]:
         """The number of estimates that it corrects; empty for a bare gain, which suits any number."""
         parts = (self.taps, self.offsets, self.recursion.P.T if self.recursion else None)
         return {part.shape[1] for part in parts if part is not None}
 
     def start(self, runs: tuple[int, ...]) -> Any:
         order = 0 if self.recursion is None else len(self.recursion.F)
-        return _Memory(self._lags, self.gain.shape[1], order, int(np.prod(runs)))
+        return _Memory(self.lags, self.gain.shape[1], order, int(np.prod(runs)))
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
         return z.dot(self.gain.T)
 
     def correct(self, z: Array, memory: Any) -> Array | None:
-        if not self._estimates:
+        if not self.estimate_counts:
             return None
-        (count,), first, steps = self._estimates, memory.step, len(z)
+        (count,), first, steps = self.estimate_counts, memory.step, len(z)
         result = np.zeros((steps, count, memory.state.shape[1]))
         columns = z.reshape(steps, result.shape[2], z.shape[-1]).transpose(0, 2, 1)
         if self.taps is not None and steps:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.design import Design, require_design
+from polyobs.certify.design import Design, guarantee_of, require_design
 from polyobs.certify.parallel import one_blas_thread
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_count, frozen
@@ -118,7 +118,7 @@ def monte_carlo(
     require_design(d)
     runs, steps = _checked_size(runs, steps, len(d.names))
     indices, seed = _aimed_at(d.names, sampling, state), as_seed(seed)
-    guarantee = _first_steps(d._guarantee, steps)
+    guarantee = _first_steps(guarantee_of(d), steps)
     sampler = Sampler.of(d.problem, uniform=sampling == "uniform")
     experiment = Experiment(d.problem, d.policy, d.functional, guarantee, sampler, steps, seed)
     batches = _batches(d, runs, steps, choose_aims(guarantee, indices, steps, runs))
@@ -199,7 +199,7 @@ def _batches(d: Design, runs: int, steps: int, aims: list[Aim]) -> Iterator[Batc
     """The runs in batches. The split depends on nothing but the arguments, so neither does the result."""
     (outputs, states), policy = d.problem.C.shape, d.policy
     if isinstance(policy, LinearPolicy):
-        size, held = _BATCH_RUNS, 2 * min(policy._lags, steps) * outputs + 8 * states
+        size, held = _BATCH_RUNS, 2 * min(policy.lags, steps) * outputs + 8 * states
         planned = steps * (outputs + d.problem.E.shape[1])
     else:
         size, held = _SLOW_BATCH_RUNS if isinstance(policy, OnlineLpPolicy) else _BATCH_RUNS, states

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, proved_design, steady_floors_of
 from polyobs.errors import NumericalError, PolyobsError, VerificationError
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
@@ -37,7 +37,9 @@ def compare(
 
     def kalman() -> Design:
         policy = kalman_policy(problem, rows, lifted.form)
-        return Design._prove(problem, policy, lifted._floors, method="given", form=form, functional=rows)
+        return proved_design(
+            problem, policy, steady_floors_of(lifted), method="given", form=form, functional=rows
+        )
 
     def other(method: str) -> Design | str:
         if method == "polyhedral" and len(problem.A) > _MAX_POLYHEDRAL_STATES:

@@ -14,6 +14,9 @@ from polyobs.geometry.arrays import Array
 
 _MEMORY = 40
 _TRIES = 20
+# The weak Wolfe conditions: the least decrease, and the least flattening, as parts of the first slope.
+_DECREASE = 1e-4
+_CURVATURE = 0.7
 # It stops when this many steps together have gained less than this.
 _PATIENCE, _PROGRESS = 12, 1e-5
 
@@ -29,11 +32,11 @@ def descend(objective: Callable[[Array], tuple[float, Array]], x: Array, evaluat
         for _ in range(_TRIES):
             trial = objective(x + step * direction)
             evaluations -= 1
-            if not trial[0] < value + 1e-4 * step * slope:
+            if not trial[0] < value + _DECREASE * step * slope:
                 high = step
             else:
                 low, accepted = step, trial
-                if direction @ trial[1] >= 0.7 * slope:
+                if direction @ trial[1] >= _CURVATURE * slope:
                     break
             step = 3 * step if np.isinf(high) else (low + high) / 2 if low else high / 3
         if accepted is None:

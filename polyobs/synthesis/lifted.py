@@ -1,14 +1,15 @@
 """The lifted observer: a Kalman predictor, corrected by the filters that are dual to the floors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polyobs.certify.floors import Floors, solve_rows
+from polyobs.certify.floors import PeakFloors, SteadyFloors, peak_floors, solve_rows, steady_floors
 from polyobs.certify.model import Model
 from polyobs.certify.parallel import for_each
 from polyobs.certify.program import Program
-from polyobs.certify.search import Search, Steady
+from polyobs.certify.search import FilterSearch, SteadyFilter
 from polyobs.geometry.arrays import Array
 from polyobs.model.options import MAX_TAPS
 from polyobs.model.problem import Problem
@@ -19,6 +20,9 @@ from polyobs.synthesis.decouple import decouple
 # The search for a shorter filter stops this near the shortest, or after this many flops an iteration.
 _LENGTH_RESOLUTION = 0.03
 _SHORTENING_WORK = 3e8
+# Offsets have settled when they move by less than this share of the gap, or by rounding of their own size.
+_OFFSET_SHARE = 0.005
+_OFFSET_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +33,17 @@ class _Filter:
     startup: list[Startup]
 
 
+@dataclass(frozen=True, eq=False)
+class LiftedResult:
+    """A lifted policy, and the floors that were found with it. Only the peak objective finds `peak`."""
+
+    policy: LinearPolicy
+    steady: SteadyFloors
+    peak: PeakFloors | None
+
+
 def design_lifted(
     problem: Problem,
-    floors: Floors,
     *,
     functional: Array | None,
     form: str,
@@ -39,28 +51,26 @@ def design_lifted(
     gap: float,
     memory: int | None,
     progress: ProgressCallback,
-) -> LinearPolicy:
-    """The shortest filters within `gap` of `floors`, or else the best that were found."""
+) -> LiftedResult:
+    """The shortest filters within `gap` of the floors, or else the best that were found."""
     reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
-    search, found, _ = floors.solved
-    steady_floors = floors.steady()
-    own_model = reduced is not None or search.program.base.drift is not None
+    floors = steady_floors(problem, functional, form, gap, progress)
+    search, found, aims = floors.search, floors.filters, floors.values
+    own_model = reduced is not None or floors.has_undisturbed_modes
     if own_model:
-        search = Search(
+        search = FilterSearch(
             _program(search.program.model if reduced is None else reduced.model.conditioned()), search.gap
         )
         found = solve_rows(search, "filters", progress)
-        steady_floors = np.array(
-            [_aim(floor, each.proof.floor, gap) for floor, each in zip(steady_floors, found, strict=True)]
-        )
-    targets = [search.target(row, floor, gap) for row, floor in enumerate(steady_floors)]
+        aims = np.array([_aim(floor, each.proof.floor, gap) for floor, each in zip(aims, found, strict=True)])
+    targets = [search.target(row, floor, gap) for row, floor in enumerate(aims)]
     short = _shortest_filters(search, found, targets, memory, progress)
-    peaks = floors.peaks if objective == "peak" else None
+    peaks = peak_floors(floors, cover=True, progress=progress) if objective == "peak" else None
 
     def with_startup(row: int) -> _Filter:
         if peaks is None:
             return _Filter(short[row], [])
-        floor, candidates = peaks[row][0], [found[row].taps, *peaks[row][1]]
+        floor, candidates = float(peaks.values[row]), [found[row].taps, *peaks.filters[row]]
         if own_model or memory is not None:
             steady = replace(found[row], taps=short[row])
             reached, candidates = search.peak(row, steady, cover=True, memory=memory)
@@ -76,7 +86,7 @@ def design_lifted(
     startup = tuple(part for each in filters for part in each.startup)
     gain = search.program.model.basis @ search.program.base.gain
     policy = LinearPolicy(gain, taps, startup, offsets=_offsets(search, filters, found, gap))
-    return policy if reduced is None else reduced.lift(policy)
+    return LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
 
 
 def _aim(floor: float, reachable: float, gap: float) -> float:
@@ -85,7 +95,11 @@ def _aim(floor: float, reachable: float, gap: float) -> float:
 
 
 def _shortest_filters(
-    search: Search, found: list[Steady], targets: list[float], memory: int | None, progress: ProgressCallback
+    search: FilterSearch,
+    found: Sequence[SteadyFilter],
+    targets: list[float],
+    memory: int | None,
+    progress: ProgressCallback,
 ) -> list[Array]:
     """Each estimate's filter, cut as short as its target allows and no longer than `memory`."""
 
@@ -122,7 +136,9 @@ def _program(model: Model) -> Program:
     return Program(model.with_inputs(base.drift[: len(model.A)], base.drift[len(model.A) :]), base)
 
 
-def _schedule(search: Search, row: int, steady: Array, filters: list[Array], target: float) -> list[Startup]:
+def _schedule(
+    search: FilterSearch, row: int, steady: Array, filters: list[Array], target: float
+) -> list[Startup]:
     """Which filter to use at each step at which the steady one overshoots: the one that lasts longest."""
     own = search.overshoot(row, steady, target)
     curves = np.array([search.curve(row, taps, len(own)) for taps in filters])
@@ -138,7 +154,9 @@ def _schedule(search: Search, row: int, steady: Array, filters: list[Array], tar
     return parts
 
 
-def _offsets(search: Search, filters: list[_Filter], found: list[Steady], gap: float) -> Array | None:
+def _offsets(
+    search: FilterSearch, filters: list[_Filter], found: Sequence[SteadyFilter], gap: float
+) -> Array | None:
     """The centre of each error's range at each step, until it settles; None if the bounds are symmetric."""
     program, model = search.program, search.program.model
     if all(bound.is_symmetric for bound in (*model.inputs, model.initial)):
@@ -151,10 +169,10 @@ def _offsets(search: Search, filters: list[_Filter], found: list[Steady], gap: f
     columns = []
     for row, each in enumerate(filters):
         startup_end = max((part.stop for part in each.startup), default=0)
-        steps, close = 2 * max(len(each.taps), startup_end, 32), 0.005 * gap * found[row].cost
+        steps, close = 2 * max(len(each.taps), startup_end, 32), _OFFSET_SHARE * gap * found[row].cost
         while True:
             column = centres(row, each.taps, steps)
-            close = max(close, 1e-12 * np.abs(column).max())
+            close = max(close, _OFFSET_ROUNDING * np.abs(column).max())
             moving = np.flatnonzero(np.abs(column - column[-1]) > close)
             end = moving[-1] + 1 if len(moving) else 0
             if 2 * end <= steps or steps >= 8 * MAX_TAPS:

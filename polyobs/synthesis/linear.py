@@ -25,6 +25,16 @@ _WORK = 3e11
 # The descent is pushed to beat Kalman by this fraction on every estimate, so that it ends on the right side.
 _MARGIN = 1e-3
 _PENALTY = 30.0
+# The part of the sums that may be left out: in the descent, and when its results are confirmed.
+_QUICK_TAIL = 3e-4
+_EXACT_TAIL = 1e-11
+# How far a gain may lose to Kalman by those two sums, and still count as no worse.
+_QUICK_TIE = 1e-4
+_EXACT_TIE = 1e-10
+# An error this far below the size of the states is rounding.
+_NEGLIGIBLE = 1e-9
+# A singular covariance of size 1 is raised to this before it is inverted.
+_LEAST_VARIANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +87,9 @@ class _Descent:
         self._whiten = _inverse_root((model.C @ P @ model.C.T + H @ H.T) / units / units[:, None]) / units
         cross = model.rows @ P @ model.C.T + (model.feed * radius) @ H.T
         self.kalman = _Gains(self._base.gain, cross @ self._whiten.T @ self._whiten * model.current)
-        self._negligible = 1e-9 * np.abs(model.rows) @ self._base.size + np.finfo(float).tiny
-        self._exact = WorstCase(model, self._negligible, tail=1e-11)
-        self._quick = WorstCase(model, self._negligible, tail=3e-4)
+        self._negligible = _NEGLIGIBLE * np.abs(model.rows) @ self._base.size + np.finfo(float).tiny
+        self._exact = WorstCase(model, self._negligible, tail=_EXACT_TAIL)
+        self._quick = WorstCase(model, self._negligible, tail=_QUICK_TAIL)
         self._found: list[tuple[float, _Gains]] = []
 
     def in_first_basis(self, gains: _Gains) -> _Gains:
@@ -141,7 +151,7 @@ class _Descent:
                 return np.inf, theta
             errors = found.errors + self._negligible
             ratio = np.log(errors / scale)
-            if ratio.max() <= 1e-4 and all(ratio.mean() < value for value, _ in self._found[-1:]):
+            if ratio.max() <= _QUICK_TIE and all(ratio.mean() < value for value, _ in self._found[-1:]):
                 self._found.append((ratio.mean(), trial))
             over = np.maximum(ratio + shift, 0.0)
             on_gain, on_direct = found.gradient((1 + 2 * penalty * over) / errors / len(errors))
@@ -161,7 +171,7 @@ class _Descent:
             if (
                 found
                 and reference
-                and (found.errors <= reference.errors * (1 + 1e-10) + self._negligible).all()
+                and (found.errors <= reference.errors * (1 + _EXACT_TIE) + self._negligible).all()
             ):
                 return gains
         return self.kalman
@@ -228,4 +238,4 @@ class _Descent:
 def _inverse_root(covariance: Array) -> Array:
     """W with W covariance Wᵀ ≈ I, for a covariance of size about 1 that may be singular."""
     values, vectors = scipy.linalg.eigh(covariance)
-    return vectors / np.sqrt(np.maximum(values, 1e-9)) @ vectors.T
+    return vectors / np.sqrt(np.maximum(values, _LEAST_VARIANCE)) @ vectors.T

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design
-from polyobs.certify.floors import Floors
+from polyobs.certify.design import Design, proved_design, relative_gaps, steady_floors_of
 from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
 from polyobs.model.options import DEFAULTS, METHODS, checked_options
 from polyobs.model.problem import Problem, require_problem
@@ -80,23 +79,23 @@ def design(
     options = _resolve(require_problem(problem), given)
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of one argument, or None")
-    floors = Floors(
-        problem, options["functional"], options["form"], options["gap"], cover=options["objective"] == "peak"
-    )
-    floors.progress = progress
-    policy = _policy(problem, floors, options, progress)
+    if options["method"] == "lifted":
+        found = design_lifted(problem, progress=progress, **{key: options[key] for key in METHODS["lifted"]})
+        policy: Policy = found.policy
+        steady, peak = found.steady, found.peak
+    else:
+        policy, steady, peak = _policy(problem, options, progress), None, None
     report(progress, "proof", 0, 1)
     recorded = {key: value for key, value in options.items() if key != "memory"}
     if options["method"] != "polyhedral":
         recorded["contraction"] = None
     try:
-        result = Design._prove(problem, policy, floors, **recorded)
+        result = proved_design(problem, policy, steady, peak, **recorded)
     except VerificationError as error:
         raise NumericalError(f"the {options['method']} design failed its own proof: {error}") from None
     report(progress, "proof", 1, 1)
     if options["method"] == "lifted":
         _warn_of_gap(result, options["memory"])
-    floors.progress = None
     return result
 
 
@@ -129,12 +128,8 @@ def _unhonoured(method: str, options: dict[str, Any]) -> str | None:
     return next((key for key in others if options[key] != DEFAULTS[key]), None)
 
 
-def _policy(problem: Problem, floors: Floors, options: dict[str, Any], progress: ProgressCallback) -> Policy:
+def _policy(problem: Problem, options: dict[str, Any], progress: ProgressCallback) -> Policy:
     method, functional = options["method"], options["functional"]
-    if method == "lifted":
-        return design_lifted(
-            problem, floors, progress=progress, **{key: options[key] for key in METHODS[method]}
-        )
     if method == "linear":
         return design_linear(problem, functional, options["form"], progress)
     if method == "polyhedral":
@@ -156,7 +151,7 @@ def _warn_of_gap(result: Design, memory: int | None) -> None:
     if result.objective == "peak":
         kinds.append(("peak", result.peak_bound, result.peak_floor))
     for kind, bound, floor in kinds:
-        gaps = result._gaps(bound, floor)
+        gaps = relative_gaps(result, bound, floor)
         worst = int(np.argmax(gaps))
         if gaps[worst] <= result.gap:
             continue
@@ -164,7 +159,7 @@ def _warn_of_gap(result: Design, memory: int | None) -> None:
             cause = f"memory = {memory} may be the cause, so allow more"
         elif kind == "peak" and result.problem._unknown_input.size:
             cause = "with an unknown input, the start-up filters ignore the initial bound on what it moves"
-        elif result._floors.solved[0].program.base.drift is not None:
+        elif steady_floors_of(result).has_undisturbed_modes:
             cause = "a floor starts from rest, so it misses an undisturbed pole or zero on the unit circle"
         else:
             cause = "the search reached its limits of length or precision"

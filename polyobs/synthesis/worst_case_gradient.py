@@ -8,6 +8,10 @@ from polyobs.certify.model import Model
 from polyobs.geometry.arrays import Array, spectral_radius
 
 _MAX_ENTRIES = 2**24
+# A gain with a pole this near the unit circle counts as unstable.
+_MARGINAL = 1e-7
+# A sum that runs out of steps is still used if its last terms are below this part of it.
+_LONGEST_TAIL = 1e-4
 
 
 class WorstCase:
@@ -21,7 +25,7 @@ class WorstCase:
         """None if the gain is unstable, or too slow to sum."""
         model = self.model
         A, G = model.A - gain @ model.C, model.G - gain @ model.H
-        if not np.isfinite(A).all() or spectral_radius(A) > 1 - 1e-7:
+        if not np.isfinite(A).all() or spectral_radius(A) > 1 - _MARGINAL:
             return None
         rows, (n, m) = model.rows - direct @ model.C, G.shape
         responses, powers = G, [A]
@@ -38,7 +42,7 @@ class WorstCase:
                 if (last <= self._tail * total + self._negligible * self._tail).all():
                     break
                 if steps >= self.longest or responses.size > _MAX_ENTRIES:
-                    if (last <= 1e-4 * total + self._negligible).all():
+                    if (last <= _LONGEST_TAIL * total + self._negligible).all():
                         break
                     return None
             powers.append(powers[-1] @ powers[-1])

@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from polyobs import InputError, analyze, design
+from polyobs.certify import banded
 from polyobs.certify.model import Model, base_gain
 from polyobs.certify.program import Program, recurrence
 from tests.oracles import literal_floor
@@ -44,6 +47,16 @@ def test_both_smoothers_solve_the_same_lp():
     assert banded.floor == pytest.approx(blocked.floor, rel=2e-5)
     assert banded_cost == pytest.approx(blocked_cost, rel=2e-5)
     assert banded.floor <= blocked_cost and blocked.floor <= banded_cost
+
+
+@pytest.mark.parametrize("capsules", [{}, {"dpbtrf": None, "dpbtrs": None}])
+def test_the_banded_solver_needs_no_private_part_of_scipy(monkeypatch, capsules):
+    problem = AWKWARD["unstable"]()
+    program = Program(Model.of(problem, None, "predictor"))
+    monkeypatch.setattr(banded, "cython_lapack", SimpleNamespace(__pyx_capi__=capsules))
+    monkeypatch.setattr(banded, "_capsules_work", banded._capsules_work.__wrapped__)
+    floor = program._solve(1, 12, 1e-6, False, None, program._stencil).floor
+    assert floor == pytest.approx(literal_floor(problem, np.eye(2)[1], 12), rel=1e-5)
 
 
 @pytest.mark.parametrize("steps", [1, 5, 200, 1500])
