@@ -5,7 +5,7 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from polyobs.certify.one_step import Step, online_level, table_level
+from polyobs.certify.one_step import RegionStep, online_level, table_level
 from polyobs.errors import InputError, VerificationError
 from polyobs.geometry.arrays import EPS, Array, frozen
 from polyobs.geometry.body import Body, unit_facets
@@ -18,7 +18,7 @@ from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import Policy
-from polyobs.policies.online_lp import OnlineLpPolicy
+from polyobs.policies.online_lp import OnlineLpPolicy, slices_of
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 
 # The vertices are moved outward by this part, which is far more than their rounding.
@@ -26,6 +26,9 @@ _OUTWARD = 1e-9
 
 # Where the origin is very near a facet, rounding counts for more: this much, times the size of G e's terms.
 _OUTWARD_IF_THIN = 64 * EPS
+
+# A region may be the initial bound itself, which may then pass it by this much: the moved vertices hold that.
+_INITIAL_SLACK = _OUTWARD / 100
 
 # The second route runs the policy on this many errors and noises.
 _SAMPLES = 3000
@@ -52,8 +55,8 @@ class InvariantSetCertificate:
             vertices = body.vertices * (1 + max(_OUTWARD, _OUTWARD_IF_THIN * thinness))
             pad = NOISE_PAD / 2 * output_radius(problem, vertices)
             law = self._policy
-            centring = law._centring if isinstance(law, OnlineLpPolicy) else Centring.of(problem)
-            self._step = Step(problem, vertices, body.facets, pad, centring.bias, centring.drift)
+            centring = slices_of(law).centring if isinstance(law, OnlineLpPolicy) else Centring.of(problem)
+            self._step = RegionStep(problem, vertices, body.facets, pad, centring.bias, centring.drift)
             self._widths = np.abs(vertices).max(axis=0)
             self._require_room_for_bias()
             self._require_initial_error()
@@ -125,8 +128,7 @@ class InvariantSetCertificate:
 
     def _require_initial_error(self) -> None:
         G, initial = self._step.G, self._problem._bounds[2]
-        # A region may be the initial bound itself. What rounding hides here is inside the moved vertices.
-        slack = np.minimum(self._gamma * (np.abs(G) @ initial.size), _OUTWARD / 100)
+        slack = np.minimum(self._gamma * (np.abs(G) @ initial.size), _INITIAL_SLACK)
         reach = initial.span(G)[1]
         if not (reach <= 1 + slack).all():
             raise VerificationError(

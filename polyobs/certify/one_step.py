@@ -15,16 +15,17 @@ from polyobs.geometry.body import hull, volume
 from polyobs.geometry.rounding import blocks, highest
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.centring import shifted
-from polyobs.invariance.chambers import Search
+from polyobs.invariance.chambers import CellSearch
 from polyobs.invariance.circuits import GainSearch
 from polyobs.invariance.outcomes import NOISE_PAD, noise_corners, noise_rows, padded_noise, require_few
 from polyobs.model.problem import Problem
-from polyobs.policies.online_lp import OnlineLpPolicy
+from polyobs.policies.online_lp import OnlineLpPolicy, slices_of
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 from polyobs.policies.slices import SolvedSlices, TabulatedSlices
 
 # A vertex this near a facet counts as on it. That can only add pairs to the edges, which is harmless.
 _TOUCHING = 1e-7
+_TOUCHING_TERMS = 64 * EPS  # and this part of the terms of G e, for a thin region
 
 # The part of the volume of their box that the cells of a cover may miss through rounding.
 _LOST_VOLUME = 1e-9
@@ -36,7 +37,7 @@ _OTHER_PROBLEM = "the online law was made for another plant, or for less noise: 
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class RegionStep:
     """One step from the hull of `vertices`, with the noise widened by `pad`, measured by the rows `G`.
 
     Innovations are counted from `bias`, and injections from `drift`.
@@ -89,7 +90,7 @@ class Step:
             )
 
 
-def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
+def table_level(step: RegionStep, policy: PiecewiseAffinePolicy) -> float:
     """The level of the explicit law.
 
     On the slab between two breakpoints the next error is affine in (e, η). So it is furthest out at a
@@ -111,15 +112,15 @@ def table_level(step: Step, policy: PiecewiseAffinePolicy) -> float:
     return float(np.max(levels))
 
 
-def online_level(step: Step, policy: OnlineLpPolicy) -> float:
+def online_level(step: RegionStep, policy: OnlineLpPolicy) -> float:
     """The level of the online law."""
-    slices = policy._slices
+    slices = slices_of(policy)
     return (
         _cells_level(step, slices) if isinstance(slices, TabulatedSlices) else _circuits_level(step, slices)
     )
 
 
-def _circuits_level(step: Step, slices: SolvedSlices) -> float:
+def _circuits_level(step: RegionStep, slices: SolvedSlices) -> float:
     """The level of a law that solves for φ.
 
     A search proposes gains. Each is measured here by supports alone, and every circuit of the facets
@@ -141,41 +142,41 @@ def _circuits_level(step: Step, slices: SolvedSlices) -> float:
     return float(bounds.max()) + max(float((step.pushes - pushes).max()), 0.0) + 2 * slices.tolerance
 
 
-def _cells_level(step: Step, slices: TabulatedSlices) -> float:
+def _cells_level(step: RegionStep, slices: TabulatedSlices) -> float:
     """The level of a law that reads φ from planes.
 
     Its planes are tested against every pair of corners. A search then proposes cells that tile the range
     of z, with a plane for each facet and an injection at each corner. Mixing those injections answers
     every z in the cell, and the law's own optimum is no worse, but for its tolerance.
     """
-    roofs, (errors, z) = slices.roofs, step.pairs
-    z = roofs.frame.enter(z)
-    search = Search(roofs, Budget.for_check())
+    phi, (errors, z) = slices.phi, step.pairs
+    z = phi.frame.enter(z)
+    search = CellSearch(phi, Budget.for_check())
     box = search.box.corners
-    if (z @ roofs.rim.T > 1).any() or (z < box.min(axis=0)).any() or (z > box.max(axis=0)).any():
+    if (z @ phi.rim.T > 1).any() or (z < box.min(axis=0)).any() or (z > box.max(axis=0)).any():
         raise VerificationError(_OTHER_PROBLEM)
     needed = errors @ (step.G @ step.problem.A).T + step.pushes
-    shortfall = max(float((needed - roofs.heights(z)).max()), 0.0)
+    shortfall = max(float((needed - phi.heights(z)).max()), 0.0)
     level, covered, facets = -np.inf, 0.0, np.arange(len(step.G))
     for leaf in (leaf for leaves in search.passes() for leaf in leaves):
-        planes = roofs.planes[leaf.chosen, facets]
+        planes = phi.planes[leaf.chosen, facets]
         reached = leaf.corners @ planes[:, :-1].T + planes[:, -1] - leaf.injections @ step.G.T
         level, covered = max(level, float(reached.max())), covered + volume(leaf.corners)
-    covered += sum(volume(cell) for cell in search.trimmed if (cell @ roofs.rim.T).min(axis=0).max() >= 1)
+    covered += sum(volume(cell) for cell in search.trimmed if (cell @ phi.rim.T).min(axis=0).max() >= 1)
     if not covered >= volume(box) * (1 - _LOST_VOLUME):
         raise VerificationError(
             f"the cells of the proof cover only {covered / volume(box):.12g} of the innovations, so nothing "
             f'is proved: use method="lifted"'
         )
-    return level + shortfall + slices.tolerance + 3 * roofs.rounding
+    return level + shortfall + slices.tolerance + 3 * phi.rounding
 
 
-def _edges(step: Step) -> Array:
+def _edges(step: RegionStep) -> Array:
     """Two rows of indices into `step.pairs`, among which are all edges of the region times the noise."""
     from scipy.sparse import csr_array, triu, vstack
 
     V, n = step.vertices, step.vertices.shape[1]
-    near = 1 - _TOUCHING - 64 * EPS * (np.abs(step.G) @ np.abs(V).max(axis=0))
+    near = 1 - _TOUCHING - _TOUCHING_TERMS * (np.abs(step.G) @ np.abs(V).max(axis=0))
     touching = vstack(
         [csr_array((V[part] @ step.G.T >= near).astype(int)) for part in blocks(len(V), len(near))]
     )

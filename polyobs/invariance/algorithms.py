@@ -1,35 +1,93 @@
-"""Algorithms I and II of Dórea and Pimenta: small contractive sets that hold the initial error."""
+"""Algorithms I and II of Dórea and Pimenta: small contractive sets that hold the initial error.
 
-from collections.abc import Callable
+`run_algorithm_i` and `run_algorithm_ii` are the two loops, with the paper's step numbers. Every route runs
+them. How a set is stored, how far below λ it grows and how much work it may take are left to `GrowingSet`.
+"""
+
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import as_number
+from polyobs.geometry.arrays import Array, as_number
 from polyobs.geometry.body import is_body
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.invariance.attempts import (
-    ATTEMPTS,
-    MAX_WORK,
-    OUTWARD,
-    SEED,
-    SPENT,
-    Attempts,
-    past_budget,
-    require_reach,
-    seeded,
-)
-from polyobs.invariance.budget import Budget
+from polyobs.invariance.attempts import ATTEMPTS, OUTWARD, MarginSchedule, seeded
 from polyobs.invariance.centring import Centring
 from polyobs.invariance.contractivity import check_contractivity, require_set
-from polyobs.invariance.growth import MAX_VERTICES, Growth, Margin
-from polyobs.invariance.images import escaping, hidden_image, worst_image
-from polyobs.invariance.quotient import Quotient
+from polyobs.invariance.growth import GrowingPolytope
+from polyobs.invariance.images import GrowingPolyhedron
+from polyobs.invariance.outcomes import Response, middle
+from polyobs.invariance.survey import Epsilon
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, require_problem
-from polyobs.model.progress import ProgressCallback, report
+from polyobs.model.progress import ProgressCallback
 
 # Algorithm II's limit is of interest in itself, so alone it first tries to come nearer.
 _FINE_ATTEMPT = (1e-5, 4e5)
+
+# The least Δ for the paper's rule. Below it, rounding would decide when to stop.
+_LEAST_TOLERANCE = 1e-9
+
+# A start that needed no round is returned as it came, if seeding enlarged it by no more than this part.
+_UNCHANGED = 100 * OUTWARD
+
+
+class GrowingSet(Protocol):
+    """A set Ω on its way to being contractive. Its sets of errors are polyhedra, or rows of points."""
+
+    problem: Problem
+
+    @property
+    def target(self) -> float:
+        """The rate at which growth stops: just below λ, or the paper's λ (1 + Δ)."""
+
+    @property
+    def growth_rate(self) -> float:
+        """The rate λ′ that divides the new errors: a margin below λ, or the paper's λ itself."""
+
+    def epsilon(self) -> Epsilon:
+        """φ and ε at the innovations that decide the rate of Ω. For one output this is `theorem_3_1`."""
+
+    def worst(self, epsilon: Epsilon) -> Response:
+        """The innovations with the largest ε, and the best injections for them."""
+
+    def next_errors(self, response: Response) -> Any:
+        """The paper's Q: A e + E d − injection, over the errors e in Ω that can give z."""
+
+    def escaping(self, errors: Any) -> Any:
+        """The part of `errors` that is worth adding to Ω; None if all are in `target` Ω."""
+
+    def take_hull(self, errors: Any, stage: str) -> None:
+        """Ω ← hull(Ω ∪ `errors`). It raises `LimitError` past the budget of work or of vertices."""
+
+
+def run_algorithm_i(omega: GrowingSet) -> None:
+    """Grow Ω until, for every innovation, some injection brings all its errors inside (Theorem 3.1)."""
+    while True:
+        epsilon = omega.epsilon()  # steps 2 to 4
+        if epsilon.rate <= omega.target:  # step 6
+            return
+        worst = omega.worst(epsilon)  # step 5
+        Q = omega.next_errors(worst)  # step 7
+        omega.take_hull(Q / omega.growth_rate, "Algorithm I")  # step 8
+
+
+def run_algorithm_ii(omega: GrowingSet) -> None:
+    """Grow Ω until the errors that the output cannot show come back inside (Lemma 3.1)."""
+    disturbance, noise = omega.problem._bounds[:2]
+    # With the paper's symmetric bounds, both z and the injection are 0.
+    unseen = Response(z=middle(noise), injection=omega.problem.E @ middle(disturbance))
+    while True:
+        Q = omega.escaping(omega.next_errors(unseen))  # step 7, at z = 0
+        if Q is None:  # step 6, by (11): φ(0) + δ ≤ λ
+            return
+        omega.take_hull(Q / omega.growth_rate, "Algorithm II")  # step 8
+
+
+def run_with_gain(omega: GrowingPolytope, gain: Array) -> None:
+    """Algorithm I with the injection ``gain @ z`` in place of the best one, which needs no search."""
+    while (Q := omega.escaping(omega.next_errors_by(gain))) is not None:
+        omega.take_hull(Q / omega.growth_rate, "Algorithm I with a gain")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +145,11 @@ def algorithm_ii(
     """
     problem, contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
     if tolerance is not None or not start.is_bounded or problem._unknown_input.size:
-        return _literally(problem, start, contraction, tolerance, hidden_image, progress)
-    growth = Attempts(problem, start, contraction, progress).run(
-        [Growth.meet_lemma], (_FINE_ATTEMPT, *ATTEMPTS)
+        general = GrowingPolyhedron(problem, start, contraction, tolerance, progress)
+        run_algorithm_ii(general)
+        return _result(problem, general.omega, general.rounds)
+    growth = MarginSchedule(problem, start, contraction, progress).run(
+        [run_algorithm_ii], (_FINE_ATTEMPT, *ATTEMPTS)
     )
     return _grown(problem, start, growth)
 
@@ -119,8 +179,10 @@ def algorithm_i(
         )
     if tolerance is not None:
         start = Polyhedron.from_vertices(seeded(problem, start.vertices))
-        return _literally(problem, start, contraction, tolerance, worst_image, progress)
-    growth = Attempts(problem, start, contraction, progress).run([Growth.meet_theorem], ATTEMPTS)
+        general = GrowingPolyhedron(problem, start, contraction, tolerance, progress)
+        run_algorithm_i(general)
+        return _result(problem, general.omega, general.rounds)
+    growth = MarginSchedule(problem, start, contraction, progress).run([run_algorithm_i], ATTEMPTS)
     return _grown(problem, start, growth)
 
 
@@ -131,7 +193,10 @@ def _checked(
     contraction = checked_options({"contraction": as_number(contraction, "contraction")}, n)["contraction"]
     start = problem.initial_error if start is None else start
     require_set(start, "start", n)
-    if tolerance is not None and not 1e-9 <= (tolerance := as_number(tolerance, "tolerance")) <= 1:
+    if (
+        tolerance is not None
+        and not _LEAST_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) <= 1
+    ):
         raise InputError(f"tolerance is {tolerance:g}: give a fraction from 1e-9 to 1, such as 1e-5")
     return Centring.of(problem).problem, contraction, start, tolerance
 
@@ -140,35 +205,7 @@ def _result(problem: Problem, omega: Polyhedron, rounds: int) -> GrownSet:
     return GrownSet(omega, check_contractivity(problem, omega).rate, rounds)
 
 
-def _grown(problem: Problem, start: Polyhedron, growth: Growth) -> GrownSet:
+def _grown(problem: Problem, start: Polyhedron, growth: GrowingPolytope) -> GrownSet:
     omega = growth.body.polyhedron()
-    unchanged = not growth.rounds and is_body(start) and omega <= (1 + 100 * OUTWARD) * start
+    unchanged = not growth.rounds and is_body(start) and omega <= (1 + _UNCHANGED) * start
     return _result(problem, start if unchanged else omega, growth.rounds)
-
-
-def _literally(
-    problem: Problem,
-    start: Polyhedron,
-    contraction: float,
-    tolerance: float | None,
-    image_of: Callable[[Problem, Polyhedron, Budget], Polyhedron],
-    progress: ProgressCallback,
-) -> GrownSet:
-    """Either algorithm as the paper states it, by operations on polyhedra of any kind."""
-    margin = Margin(contraction, 0.0, ATTEMPTS[0][0])
-    target = margin.target if tolerance is None else contraction * (1 + tolerance)
-    budget = Budget(MAX_WORK, str(past_budget(contraction, SPENT)))
-    omega, rounds = start.hull(-SEED * start), 0
-    while not (image := image_of(problem, omega, budget)) <= target * omega:
-        if tolerance is None:
-            omega = omega.hull(escaping(image, target * omega) / margin.rate(rounds)).minimal()
-        else:
-            omega = omega.hull(image / contraction).minimal()
-        rounds += 1
-        report(progress, "Algorithm II" if image_of is hidden_image else "Algorithm I", rounds)
-        # By now the lines have stopped growing.
-        if rounds == omega.dim + 1 and omega.affine_dim == omega.dim:
-            require_reach(Quotient.of(problem, omega.lines).slowest_mode(), contraction, "")
-        if len(omega.vertices) > MAX_VERTICES:
-            raise past_budget(contraction, f"it needs more than {MAX_VERTICES} vertices")
-    return _result(problem, omega, rounds)

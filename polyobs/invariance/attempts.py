@@ -10,7 +10,7 @@ from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import ROUNDING, in_range
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.growth import RESERVE, Growth, Margin
+from polyobs.invariance.growth import RESERVE, GrowingPolytope, Margin
 from polyobs.model.detectability import format_pole, hidden_modes, moved_states
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
@@ -32,7 +32,7 @@ OUTWARD = 1e-12
 SPENT = "it needs too many rounds, or too many vertices"
 
 
-class Attempts:
+class MarginSchedule:
     """Grows sets from `start`, with the finest margin at which the work ends within its budget."""
 
     def __init__(
@@ -42,16 +42,16 @@ class Attempts:
         self._hidden = _reachable_modes(problem, contraction)
         _require_few_states(problem)
         self._start, self._points = start, seeded(problem, start.vertices)
-        self._growth: Growth | None = None
+        self._growth: GrowingPolytope | None = None
 
     def run(
         self,
-        stages: Sequence[Callable[[Growth], None]],
+        stages: Sequence[Callable[[GrowingPolytope], None]],
         attempts: Sequence[tuple[float, float]],
         *,
         poles: Iterable[complex] = (),
         rival: Body | None = None,
-    ) -> Growth:
+    ) -> GrowingPolytope:
         """The first attempt that gets through the stages, whose injections leave the `poles` in place."""
         slowest = max((abs(pole) for pole in (*self._hidden, *poles) if pole.imag), default=0.0)
         cause = ""
@@ -68,11 +68,11 @@ class Attempts:
                 cause = str(error).partition(": ")[0]
         raise past_budget(self._contraction, cause)
 
-    def _next(self, margin: Margin, budget: Budget) -> Growth:
+    def _next(self, margin: Margin, budget: Budget) -> GrowingPolytope:
         if self._growth is not None and self._growth.is_slow:
             self._growth.hasten(margin, budget)
         else:
-            self._growth = Growth(self._problem, self._points, margin, budget, self._progress)
+            self._growth = GrowingPolytope(self._problem, self._points, margin, budget, self._progress)
         return self._growth
 
 

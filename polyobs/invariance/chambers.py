@@ -20,7 +20,7 @@ from polyobs.geometry.cells import Cell
 from polyobs.geometry.rounding import blocks
 from polyobs.geometry.small_lp import Minimax, minimax
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import Outcomes
+from polyobs.invariance.outcomes import VertexPairs
 
 # The search takes this many outputs. Past them its cells have too many corners.
 FEW_OUTPUTS = 3
@@ -31,11 +31,14 @@ TOLERANCE = 1e-9
 # A cell is trimmed this far outside the range of z, and a corner twice as far out counts as inside.
 _RIM = 1e-11
 
+# A cut passes this far beside its kink, so that it misses the corners that earlier cuts left on the kink.
+_BESIDE = TOLERANCE / 16
+
 _CELLS_AT_ONCE = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Roofs:
+class PhiPlanes:
     """φ(z) + δ as the least of `planes` (planes × facets × slope and offset), in `frame`'s coordinates.
 
     There the range of z is ``rim @ z ≤ 1``, with the vertices `corners`.
@@ -48,16 +51,16 @@ class Roofs:
     facets: Array
 
     @classmethod
-    def of(cls, outcomes: Outcomes, budget: Budget) -> "Roofs":
-        frame = Frame.of(outcomes.outputs)
+    def of(cls, pairs: VertexPairs, budget: Budget) -> "PhiPlanes":
+        frame = Frame.of(pairs.outputs)
         if frame.dim > FEW_OUTPUTS + 1:
             raise LimitError(
                 f"{frame.dim} independent outputs see the bounded part of a set that is flat or has lines, "
                 f"past the limit of {FEW_OUTPUTS + 1}: give a bounded set with an interior"
             )
-        cloud, roofs = frame.enter(outcomes.outputs), []
+        cloud, roofs = frame.enter(pairs.outputs), []
         slopes: list[Array] = []
-        for i, (heights, twin) in enumerate(zip(outcomes.heights.T, outcomes.twins, strict=True)):
+        for i, (heights, twin) in enumerate(zip(pairs.heights.T, pairs.twins, strict=True)):
             if twin >= i:
                 budget.spend(300 + len(cloud) * 3 ** (frame.dim - 1))
             slopes.append(-slopes[twin] if twin < i else upper_slopes(cloud, heights))
@@ -65,7 +68,7 @@ class Roofs:
         most = max(map(len, roofs))
         planes = np.stack([roof[np.arange(most) % len(roof)] for roof in roofs], axis=1)
         extent = hull(cloud)
-        return cls(frame, planes, extent.facets, extent.vertices, outcomes.facets)
+        return cls(frame, planes, extent.facets, extent.vertices, pairs.facets)
 
     @property
     def rounding(self) -> float:
@@ -100,24 +103,24 @@ class Leaf:
     level: float
 
 
-class Search:
+class CellSearch:
     """Branch and bound, highest bound first.
 
     `points` and `levels` list the z that were met, and their ε. The leaves and the `trimmed` cells, which
     are outside the range of z, tile `box`.
     """
 
-    def __init__(self, roofs: Roofs, budget: Budget, *, enough: float = -np.inf) -> None:
+    def __init__(self, phi: PhiPlanes, budget: Budget, *, enough: float = -np.inf) -> None:
         """Cells whose bound is at most `enough` are not cut further."""
-        self._roofs, self._budget, self._enough = roofs, budget, enough
+        self._phi, self._budget, self._enough = phi, budget, enough
         self._order = count()
         self._open: list[tuple[float, int, Cell]] = []
         self.points: list[Array] = []
         self.levels: list[float] = []
         self.worst = -np.inf
-        self.box = Cell.box(roofs.corners.min(axis=0) - _RIM, roofs.corners.max(axis=0) + _RIM)
+        self.box = Cell.box(phi.corners.min(axis=0) - _RIM, phi.corners.max(axis=0) + _RIM)
         self.trimmed: list[Array] = []
-        self._visit(np.vstack([np.zeros(roofs.frame.dim), roofs.corners / 2]))
+        self._visit(np.vstack([np.zeros(phi.frame.dim), phi.corners / 2]))
         self._push(np.inf, self.box)
 
     def passes(self) -> Iterator[list[Leaf]]:
@@ -127,19 +130,19 @@ class Search:
             yield list(self._refine(cells))
 
     def _refine(self, cells: list[Cell]) -> Iterator[Leaf]:
-        roofs = self._roofs
-        most, facets, _ = roofs.planes.shape
+        phi = self._phi
+        most, facets, _ = phi.planes.shape
         sizes = [len(cell.corners) for cell in cells]
         self._budget.spend(3000 + len(cells) * (100 + most * facets // 100) + sum(sizes) * (20 + facets // 8))
-        chosen = roofs.tangents(np.array([cell.corners.mean(axis=0) for cell in cells]))
-        planes = roofs.planes[chosen, np.arange(facets)]
+        chosen = phi.tangents(np.array([cell.corners.mean(axis=0) for cell in cells]))
+        planes = phi.planes[chosen, np.arange(facets)]
         heights = [cell.corners @ p[:, :-1].T + p[:, -1] for cell, p in zip(cells, planes, strict=True)]
-        bound = minimax(roofs.facets, np.vstack(heights))
+        bound = minimax(phi.facets, np.vstack(heights))
         ends = np.cumsum(sizes)
         parts = list(map(slice, ends - sizes, ends))
         tops = np.array([part.start + bound.levels[part].argmax() for part in parts])
         z = np.vstack([cell.corners for cell in cells])[tops]
-        inside = (z @ roofs.rim.T).max(axis=1, initial=0.0) <= 1 + 2 * _RIM
+        inside = (z @ phi.rim.T).max(axis=1, initial=0.0) <= 1 + 2 * _RIM
         self._visit(z[inside & (bound.levels[tops] > max(self.worst, self._enough))])
         slack = TOLERANCE * max(1.0, abs(self.worst))
         for k, (cell, top) in enumerate(zip(cells, tops, strict=True)):
@@ -153,7 +156,7 @@ class Search:
 
     def _trim(self, cell: Cell, z: Array) -> list[Cell]:
         """The cell without its part beyond the wall of the range that z is furthest past."""
-        wall = self._roofs.rim[np.argmax(self._roofs.rim @ z)]
+        wall = self._phi.rim[np.argmax(self._phi.rim @ z)]
         kept, lost = cell.cut(cell.corners @ wall - (1 + _RIM))
         if lost is not None:
             self.trimmed.append(lost.corners)
@@ -162,16 +165,15 @@ class Search:
     def _cut(self, cell: Cell, z: Array, planes: Array, bound: Minimax, top: int) -> list[Cell] | None:
         """The two sides of the kink that adds most to the bound at z; None if only rounding is to blame."""
         rows, point = bound.rows[top], np.append(z, 1.0)
-        gaps = planes[rows] - self._roofs.planes[:, rows]
+        gaps = planes[rows] - self._phi.planes[:, rows]
         blame = (gaps @ point) * bound.weights[top]
         kink = gaps[np.unravel_index(blame.argmax(), blame.shape)]
-        # The cut passes just beside the kink, so that it misses the corners that earlier cuts left on it.
-        low, high = cell.cut(cell.corners @ kink[:-1] + (kink[-1] - TOLERANCE / 16))
+        low, high = cell.cut(cell.corners @ kink[:-1] + (kink[-1] - _BESIDE))
         return None if low is None or high is None else [low, high]
 
     def _visit(self, z: Array) -> None:
         if len(z):
-            levels = minimax(self._roofs.facets, self._roofs.heights(z)).levels
+            levels = minimax(self._phi.facets, self._phi.heights(z)).levels
             self.points.extend(z)
             self.levels.extend(levels.tolist())
             self.worst = max(self.worst, float(levels.max()))

@@ -22,8 +22,11 @@ from polyobs.invariance.outcomes import noise_rows, output_radius, padded_noise
 from polyobs.model.problem import Problem
 
 # Facets of a round set whose normals are this near to losing a rank are no circuit, but a mixture of
-# others. A bound from the circuits is raised by a hundred times this part of its terms.
+# others.
 _DEGENERATE = 1e-10
+
+# A bound from the circuits is raised by this part of its terms, which covers those that were left out.
+_OUTWARD = 100 * _DEGENERATE
 
 # The search ends when its upper bound is this near the worst value met.
 _TOLERANCE = 1e-8
@@ -51,7 +54,7 @@ class Circuits:
     def bounds(self, levels: Array, among: Any) -> Array:
         """The bound that a gain's `levels`, one for each facet, put on some circuits."""
         mean = np.einsum("ij,ij->i", self.weights[among], levels[self.rows[among]])
-        return mean + 100 * _DEGENERATE * np.abs(levels).max()
+        return mean + _OUTWARD * np.abs(levels).max()
 
 
 class GainSearch:

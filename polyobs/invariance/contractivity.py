@@ -7,15 +7,15 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.geometry.arrays import Array, frozen
-from polyobs.geometry.body import Body, is_body, unit_facets
+from polyobs.geometry.body import Body, is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
-from polyobs.geometry.small_lp import minimax
+from polyobs.invariance.breakpoints import lemma_3_1
 from polyobs.invariance.budget import Budget
 from polyobs.invariance.centring import Centring
 from polyobs.invariance.outcomes import middle
 from polyobs.invariance.quotient import reduced
-from polyobs.invariance.survey import Survey, survey, survey_outcomes
+from polyobs.invariance.survey import Epsilon, epsilon_of, epsilon_of_pairs
 from polyobs.model.problem import Problem, require_problem
 
 # An exact rate is raised by this part of its terms, which covers the rounding of the vertices.
@@ -93,7 +93,7 @@ def _check(problem: Problem, omega: Polyhedron, quick: bool) -> Contractivity:
         return Contractivity(np.inf, frozen(middle(problem._bounds[1])))
     if quick:
         return _check_lemma(problem, omega)
-    return _rounded_up(survey(problem, Body.of(omega), 0.0, Budget.for_check()))
+    return _rounded_up(epsilon_of(problem, Body.of(omega), 0.0, Budget.for_check()))
 
 
 def require_set(value: Any, name: str, states: int) -> None:
@@ -108,16 +108,15 @@ def require_set(value: Any, name: str, states: int) -> None:
         raise InputError(f"{name} is unbounded on one side only: bound both sides, or neither")
 
 
-def _rounded_up(found: Survey) -> Contractivity:
+def _rounded_up(found: Epsilon) -> Contractivity:
     rate = max(found.rate, 0.0) + _OUTWARD * float(np.abs(found.heights).max())
     return Contractivity(rate, frozen(found.z[found.levels.argmax()]))
 
 
 def _check_lemma(problem: Problem, omega: Polyhedron) -> Contractivity:
-    G, z = unit_facets(omega), middle(problem._bounds[1])
-    hidden = omega & (problem.noise - z).preimage(-problem.C)
-    heights = hidden.support(G @ problem.A) + problem._bounds[0].span(G @ problem.E)[1]
-    level = minimax(G, heights[None]).levels[0] - _INWARD * np.abs(heights).max()
+    z = middle(problem._bounds[1])
+    heights, epsilon = lemma_3_1(problem, omega, z)
+    level = epsilon - _INWARD * np.abs(heights).max()
     return Contractivity(max(float(level), 0.0), frozen(z), exact=False)
 
 
@@ -130,5 +129,5 @@ def _check_degenerate(problem: Problem, omega: Polyhedron) -> Contractivity:
     reduction = reduced(problem, omega)
     if reduction is None or not len(omega.b):
         return Contractivity(np.inf if reduction is None else 0.0, frozen(middle(problem._bounds[1])))
-    check = _rounded_up(survey_outcomes(reduction.outcomes, Budget.for_check()))
+    check = _rounded_up(epsilon_of_pairs(reduction.pairs, Budget.for_check()))
     return Contractivity(check.rate, frozen(reduction.centre + check.witness @ reduction.outward))

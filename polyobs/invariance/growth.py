@@ -1,4 +1,4 @@
-"""Growing a polytope until it contracts: the loops of Algorithms I and II.
+"""The steps of Algorithms I and II on a polytope, with a margin and within a budget of work.
 
 Each round adds only the points that break a facet, one for each facet. They stand out by the margin at
 least, which keeps the vertices few and ends the loop.
@@ -18,13 +18,14 @@ from polyobs.invariance.circuits import listing_work
 from polyobs.invariance.outcomes import (
     NOISE_PAD,
     RELIEF,
-    furthest_outcomes,
+    Response,
+    furthest_next_errors,
     is_symmetric,
     middle,
     output_radius,
     padded_noise,
 )
-from polyobs.invariance.survey import Survey, survey
+from polyobs.invariance.survey import Epsilon, epsilon_of
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback, report
 
@@ -75,13 +76,13 @@ class Margin:
         return self.target - min(max(self.excess / (rounds + _HEAD_START), RESERVE / 4) * self.target, room)
 
 
-class Growth:
-    """A polytope on its way to being contractive. It gives up on growing larger than its `rival`."""
+class GrowingPolytope:
+    """A `GrowingSet` that is kept as the arrays `body`. It gives up on growing larger than its `rival`."""
 
     def __init__(
         self, problem: Problem, start: Array, margin: Margin, budget: Budget, progress: ProgressCallback
     ) -> None:
-        self._problem, self._progress, self._margin, self._budget = problem, progress, margin, budget
+        self.problem, self._progress, self._margin, self._budget = problem, progress, margin, budget
         self._mirrored = is_symmetric(problem, start)
         self.body = hull(start)
         self.rounds = 0
@@ -98,73 +99,70 @@ class Growth:
         """Go on from here with a larger margin."""
         self._margin, self._budget = margin, budget
 
-    def meet_lemma(self) -> None:
-        """Algorithm II: grow until the errors that the output cannot show come back inside."""
-        problem = self._problem
-        z, injection = middle(problem._bounds[1]), problem.E @ middle(problem._bounds[0])
-        while True:
-            G = self.body.facets
-            images = self._furthest(G, z[None]) - injection
-            broken = np.einsum("ij,ij->i", G, images) > self._margin.target
-            if not broken.any():
-                return
-            self._add(images[broken], "Algorithm II")
+    @property
+    def target(self) -> float:
+        return self._margin.target
 
-    def meet_theorem(self) -> None:
-        """Algorithm I: grow until, for every innovation, some injection brings all its errors inside."""
-        while True:
-            found = survey(self._problem, self.body, NOISE_PAD, self._budget, self._margin.target)
-            if found.rate <= self._margin.target:
-                return
-            self._add(self._escapes(found), "Algorithm I")
+    @property
+    def growth_rate(self) -> float:
+        return self._margin.rate(self.rounds)
 
-    def follow(self, gain: Array) -> None:
-        """Algorithm I with the injection ``gain @ z`` in place of the best one, which needs no search."""
-        problem, closed = self._problem, self._problem.A - gain @ self._problem.C
-        injection = problem.E @ middle(problem._bounds[0]) - gain @ middle(problem._bounds[1])
-        while True:
-            G, V = self.body.facets, self.body.vertices
-            self._budget.spend(len(G) * len(V) / 200)
-            noise = padded_noise(problem, NOISE_PAD * output_radius(problem, V)).extreme(-G @ gain)
-            pushes = problem._bounds[0].extreme(G @ problem.E) @ problem.E.T
-            images = V[(G @ closed @ V.T).argmax(axis=1)] @ closed.T - noise @ gain.T + pushes - injection
-            broken = np.einsum("ij,ij->i", G, images) > self._margin.target
-            if not broken.any():
-                return
-            self._add(images[broken], "Algorithm I with a gain")
+    def epsilon(self) -> Epsilon:
+        return epsilon_of(self.problem, self.body, NOISE_PAD, self._budget, self.target)
 
-    def _prune(self) -> None:
-        """Go on from a slightly larger set with fewer facets."""
-        self._budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
-        tolerance = _PRUNE_BY * (1 - self._margin.rate(self.rounds) / self._margin.target)
-        self.body = pruned(self.body, tolerance, mirrored=self._mirrored)
-        self._pruned_to = len(self.body.facets)
-
-    def _escapes(self, found: Survey) -> Array:
-        """For each facet that the best injections leave broken, the next error that breaks it most."""
-        G, worst_level = self.body.facets, found.levels.max()
-        ceiling = min(self._margin.target, worst_level)
-        urgent = found.levels >= min(ceiling + _URGENT * (worst_level - ceiling), worst_level)
-        z, heights = found.z[urgent], found.heights[urgent]
+    def worst(self, epsilon: Epsilon) -> Response:
+        """For each facet that the best injections leave broken, the z that breaks it most."""
+        G, worst_level = self.body.facets, epsilon.levels.max()
+        ceiling = min(self.target, worst_level)
+        urgent = epsilon.levels >= min(ceiling + _URGENT * (worst_level - ceiling), worst_level)
+        z, heights = epsilon.z[urgent], epsilon.heights[urgent]
         self._budget.spend(2000 + len(z) * (40 + len(G) / 10))
-        injections = _sparing_injections(G, heights, self._margin.rate(self.rounds))
+        injections = _sparing_injections(G, heights, self.growth_rate)
         reached = heights - injections @ G.T
         broken = reached.max(axis=0) >= min(ceiling, reached.max())
         worst = reached.argmax(axis=0)[broken]
-        return self._furthest(G[broken], z[worst]) - injections[worst]
+        return Response(z[worst], injections[worst], is_worst=True, facets=G[broken])
 
-    def _furthest(self, directions: Array, z: Array) -> Array:
-        self._budget.spend(1000 + len(directions) * (15 + len(self.body.facets) / 25))
-        return furthest_outcomes(self._problem, self.body, directions, z)
+    def next_errors(self, response: Response) -> Array:
+        """Of the next errors, only the furthest along each facet: the points that attain φ + δ."""
+        G = self.body.facets if response.facets is None else response.facets
+        self._budget.spend(1000 + len(G) * (15 + len(self.body.facets) / 25))
+        return (
+            furthest_next_errors(self.problem, self.body, G, np.atleast_2d(response.z)) - response.injection
+        )
 
-    def _add(self, images: Array, stage: str) -> None:
-        points = images / self._margin.rate(self.rounds)
-        self.body = hull(np.vstack([self.body.vertices, points, *([-points] if self._mirrored else [])]))
+    def next_errors_by(self, gain: Array) -> Array:
+        """The furthest next error along each facet, over all z, if the injection is ``gain @ z``."""
+        problem, G, V = self.problem, self.body.facets, self.body.vertices
+        closed = problem.A - gain @ problem.C
+        offset = problem.E @ middle(problem._bounds[0]) - gain @ middle(problem._bounds[1])
+        self._budget.spend(len(G) * len(V) / 200)
+        noise = padded_noise(problem, NOISE_PAD * output_radius(problem, V)).extreme(-G @ gain)
+        pushes = problem._bounds[0].extreme(G @ problem.E) @ problem.E.T
+        return V[(G @ closed @ V.T).argmax(axis=1)] @ closed.T - noise @ gain.T + pushes - offset
+
+    def escaping(self, errors: Array) -> Array | None:
+        """Of one error for each facet, those that break their own."""
+        broken = np.einsum("ij,ij->i", self.body.facets, errors) > self.target
+        return errors[broken] if broken.any() else None
+
+    def take_hull(self, errors: Array, stage: str) -> None:
+        self.body = hull(np.vstack([self.body.vertices, errors, *([-errors] if self._mirrored else [])]))
         self.rounds += 1
         report(self._progress, stage, self.rounds)
         self._budget.spend(500 + 10 * len(self.body.facets))
         if len(self.body.facets) > max(_PRUNE_FROM * self._most_facets, 2 * self._pruned_to):
             self._prune()
+        self._require_limits()
+
+    def _prune(self) -> None:
+        """Go on from a slightly larger set with fewer facets."""
+        self._budget.spend(3000 + len(self.body.facets) * (100 + len(self.body.facets) / 20))
+        tolerance = _PRUNE_BY * (1 - self.growth_rate / self.target)
+        self.body = pruned(self.body, tolerance, mirrored=self._mirrored)
+        self._pruned_to = len(self.body.facets)
+
+    def _require_limits(self) -> None:
         if self.rival is not None and np.log(self.body.half_widths / self.rival.half_widths).mean() > 0:
             raise LimitError("the set has grown larger than one that is known")
         sizes = (

@@ -1,48 +1,86 @@
-"""The sets that Algorithms I and II add in a round, by operations on polyhedra of any kind."""
+"""The steps of Algorithms I and II by operations on polyhedra of any kind.
+
+This is slower than `GrowingPolytope`. It serves sets with lines, and the paper's own rule for stopping.
+"""
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import nearest_shifts
+from polyobs.invariance.attempts import ATTEMPTS, MAX_WORK, SEED, SPENT, past_budget, require_reach
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.outcomes import RELIEF, is_symmetric, middle
-from polyobs.invariance.survey import survey
+from polyobs.invariance.growth import MAX_VERTICES, Margin
+from polyobs.invariance.outcomes import RELIEF, Response, is_symmetric, middle
+from polyobs.invariance.quotient import Quotient
+from polyobs.invariance.survey import Epsilon, epsilon_of
 from polyobs.model.problem import Problem
+from polyobs.model.progress import ProgressCallback, report
 
 
-def hidden_image(problem: Problem, omega: Polyhedron, budget: Budget) -> Polyhedron:
-    """Algorithm II's set: where the errors go that the output cannot show."""
-    z, injection = middle(problem._bounds[1]), problem.E @ middle(problem._bounds[0])
-    return _image(problem, omega, z, injection, budget)
+class GrowingPolyhedron:
+    """A `GrowingSet` that is kept as the Polyhedron `omega`.
 
-
-def worst_image(problem: Problem, omega: Polyhedron, budget: Budget) -> Polyhedron:
-    """Algorithm I's set: where the errors go that give the worst z, after the best injection."""
-    body = Body.of(omega)
-    found = survey(problem, body, 0.0, budget)
-    z, heights, level = (values[found.levels.argmax()] for values in (found.z, found.heights, found.levels))
-    # Of the injections that tie, take the least.
-    needs, idle = heights - level - RELIEF * np.abs(heights).max(), problem.E @ middle(problem._bounds[0])
-    injection = nearest_shifts(body.facets, needs[None], idle[None], body.half_widths)[0]
-    image = _image(problem, (1 + RELIEF) * omega, z, injection, budget)
-    return image.hull(-image) if is_symmetric(problem, body.vertices) else image
-
-
-def escaping(image: Polyhedron, bound: Polyhedron) -> Polyhedron:
-    """The part of `image` that is worth adding to `bound`: the furthest point past each facet.
-
-    While the lines or the affine hull still grow, it is all of `image`.
+    With the paper's `tolerance` Δ it grows at λ by all the next errors, and stops at λ (1 + Δ).
     """
-    if bound.affine_dim < bound.dim or not np.isfinite(image.support(bound.A)).all():
-        return image
-    reach = bound.A @ image.vertices.T / bound.b[:, None]
-    broken = reach.max(axis=1) >= min(1.0, reach.max())
-    return Polyhedron.from_vertices(image.vertices[reach.argmax(axis=1)[broken]])
 
+    def __init__(
+        self,
+        problem: Problem,
+        start: Polyhedron,
+        contraction: float,
+        tolerance: float | None,
+        progress: ProgressCallback,
+    ) -> None:
+        self.problem, self.omega, self.rounds = problem, start.hull(-SEED * start), 0
+        self._contraction, self._literal, self._progress = contraction, tolerance is not None, progress
+        self._margin = Margin(contraction, 0.0, ATTEMPTS[0][0])
+        self._budget = Budget(MAX_WORK, str(past_budget(contraction, SPENT)))
+        self.target = self._margin.target if tolerance is None else contraction * (1 + tolerance)
 
-def _image(problem: Problem, omega: Polyhedron, z: Array, injection: Array, budget: Budget) -> Polyhedron:
-    budget.spend(8000 + 200 * len(omega.vertices))
-    explained = (problem.noise - z).preimage(-problem.C)
-    return problem.A @ (omega & explained) + problem.E @ problem.disturbance - injection
+    @property
+    def growth_rate(self) -> float:
+        return self._contraction if self._literal else self._margin.rate(self.rounds)
+
+    def epsilon(self) -> Epsilon:
+        return epsilon_of(self.problem, Body.of(self.omega), 0.0, self._budget)
+
+    def worst(self, epsilon: Epsilon) -> Response:
+        """The one worst z, and the least of the injections that tie for it."""
+        body, k = Body.of(self.omega), epsilon.levels.argmax()
+        needs = epsilon.heights[k] - epsilon.levels[k] - RELIEF * np.abs(epsilon.heights[k]).max()
+        idle = self.problem.E @ middle(self.problem._bounds[0])
+        injection = nearest_shifts(body.facets, needs[None], idle[None], body.half_widths)[0]
+        return Response(epsilon.z[k], injection, is_worst=True)
+
+    def next_errors(self, response: Response) -> Polyhedron:
+        problem = self.problem
+        # The worst z may be at the very end of its range, where rounding could leave no error to give it.
+        omega = (1 + RELIEF) * self.omega if response.is_worst else self.omega
+        self._budget.spend(8000 + 200 * len(omega.vertices))
+        explained = omega & (problem.noise - response.z).preimage(-problem.C)
+        image = problem.A @ explained + problem.E @ problem.disturbance - response.injection
+        return (
+            image.hull(-image) if response.is_worst and is_symmetric(problem, self.omega.vertices) else image
+        )
+
+    def escaping(self, errors: Polyhedron) -> Polyhedron | None:
+        """The furthest point past each facet; but all of `errors` while the lines or the affine hull grow."""
+        bound = self.target * self.omega
+        if errors <= bound:
+            return None
+        if self._literal or bound.affine_dim < bound.dim or not np.isfinite(errors.support(bound.A)).all():
+            return errors
+        reach = bound.A @ errors.vertices.T / bound.b[:, None]
+        broken = reach.max(axis=1) >= min(1.0, reach.max())
+        return Polyhedron.from_vertices(errors.vertices[reach.argmax(axis=1)[broken]])
+
+    def take_hull(self, errors: Polyhedron, stage: str) -> None:
+        omega = self.omega = self.omega.hull(errors).minimal()
+        self.rounds += 1
+        report(self._progress, stage, self.rounds)
+        # By now the lines have stopped growing.
+        if self.rounds == omega.dim + 1 and omega.affine_dim == omega.dim:
+            require_reach(Quotient.of(self.problem, omega.lines).slowest_mode(), self._contraction, "")
+        if len(omega.vertices) > MAX_VERTICES:
+            raise past_budget(self._contraction, f"it needs more than {MAX_VERTICES} vertices")

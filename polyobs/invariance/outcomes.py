@@ -17,7 +17,7 @@ from polyobs.model.bounds import Bound
 from polyobs.model.problem import Problem
 
 # The most pairs of a vertex and a corner of the noise, times facets, that a check takes on.
-MAX_OUTCOMES = 20_000_000
+MAX_PAIRS = 20_000_000
 
 # Laws are made for noise that is wider by this part of the range of z. A proof needs half of it, and a
 # running estimator may spend a quarter on its own rounding.
@@ -29,9 +29,31 @@ RELIEF = 1e-10
 # A law's rate pays for its relief, which must stay small where a facet near the origin makes φ large.
 _MOST_RELIEF = 1e-7
 
+# Widening the noise moves a corner by at most this many pads.
+_CORNER_PADS = 8
+
+# Facets that are opposite to this many decimals share their planes' slopes. A wrong match errs upward.
+_MIRROR_DECIMALS = 11
+
+# Supports that agree to this part count as mirror images. It errs towards a larger set.
+_SYMMETRY = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class Response:
+    """An innovation `z` and the `injection` that answers it, or rows of them.
+
+    `is_worst` marks the z that Algorithm I chose. With rows, `facets` has the one that each breaks.
+    """
+
+    z: Array
+    injection: Array
+    is_worst: bool = False
+    facets: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class VertexPairs:
     """One row for each vertex e of the set and corner η of the noise; all others are their mixtures.
 
     `outputs` is z = C e + η. `heights` is G A e + δ, where G are the set's `facets`, and δ is the
@@ -48,12 +70,16 @@ class Outcomes:
     def twins(self) -> list[int]:
         """For each facet, the one whose φ is its mirror image; itself if none is known."""
         G = self.facets / np.abs(self.facets).max(axis=0)
-        keys = {tuple(row): i for i, row in enumerate(G.round(11).tolist())} if self.symmetric else {}
-        return [keys.get(tuple(row), i) for i, row in enumerate((-G).round(11).tolist())]
+        keys = (
+            {tuple(row): i for i, row in enumerate(G.round(_MIRROR_DECIMALS).tolist())}
+            if self.symmetric
+            else {}
+        )
+        return [keys.get(tuple(row), i) for i, row in enumerate((-G).round(_MIRROR_DECIMALS).tolist())]
 
 
-def outcomes_of(problem: Problem, body: Body, pad: float = 0.0) -> Outcomes:
-    """The outcomes of `body`, with the noise widened by `pad` times the range of each output."""
+def vertex_pairs(problem: Problem, body: Body, pad: float = 0.0) -> VertexPairs:
+    """The pairs of `body`, with the noise widened by `pad` times the range of each output."""
     seen = flushed_product(body.vertices, problem.C.T)
     noise = noise_corners(problem, pad * output_radius(problem, body.vertices), len(seen))
     require_few(len(seen) * len(noise), len(body.facets))
@@ -61,7 +87,7 @@ def outcomes_of(problem: Problem, body: Body, pad: float = 0.0) -> Outcomes:
     heights = body.vertices @ (G @ problem.A).T + problem._bounds[0].span(G @ problem.E)[1]
     heights = np.repeat(heights, len(noise), axis=0)
     outputs = (seen[:, None] + noise).reshape(-1, len(problem.C))
-    return Outcomes(
+    return VertexPairs(
         outputs, heights, body.facets, len(problem.C) > 1 and is_symmetric(problem, body.vertices)
     )
 
@@ -79,7 +105,8 @@ def noise_rows(problem: Problem, pad: Array) -> tuple[Array, Array]:
     if bound.vertices is None:
         return H, h
     # Moving its facets out would send a very sharp corner far away.
-    return np.vstack([H, axes, -axes]), np.concatenate([h, bound.upper + 8 * pad, 8 * pad - bound.lower])
+    cap = _CORNER_PADS * pad
+    return np.vstack([H, axes, -axes]), np.concatenate([h, bound.upper + cap, cap - bound.lower])
 
 
 def padded_noise(problem: Problem, pad: Array) -> Bound:
@@ -116,7 +143,7 @@ def is_symmetric(problem: Problem, errors: Array) -> bool:
     for points in (errors, *polytopes):
         size = np.abs(points).max(axis=0)
         directions = np.random.default_rng(0).standard_normal((64, len(size))) / np.where(size > 0, size, 1.0)
-        if not np.allclose(highest(directions, points), highest(-directions, points), rtol=1e-9, atol=0):
+        if not np.allclose(highest(directions, points), highest(-directions, points), rtol=_SYMMETRY, atol=0):
             return False
     return True
 
@@ -145,7 +172,7 @@ def heights_at(problem: Problem, body: Body, z: Array, pad: Array) -> Array:
     return np.sum(rows * errors, axis=1).reshape(len(z), -1) + problem._bounds[0].span(G @ problem.E)[1]
 
 
-def furthest_outcomes(problem: Problem, body: Body, directions: Array, z: Array) -> Array:
+def furthest_next_errors(problem: Problem, body: Body, directions: Array, z: Array) -> Array:
     """For each direction, the furthest A e + E d over the errors that can give its z with padded noise."""
     pad = NOISE_PAD * output_radius(problem, body.vertices)
     errors = furthest_errors(problem, body, directions @ problem.A, z, pad)
@@ -159,7 +186,7 @@ def centred_injections(problem: Problem, body: Body, z: Array, needs: Array) -> 
     """
     n = len(problem.A)
     axes = np.tile(np.vstack([np.eye(n), -np.eye(n)]), (len(z), 1))
-    ends = furthest_outcomes(problem, body, axes, np.repeat(z, 2 * n, axis=0)).reshape(len(z), 2, n, n)
+    ends = furthest_next_errors(problem, body, axes, np.repeat(z, 2 * n, axis=0)).reshape(len(z), 2, n, n)
     centres = ends.diagonal(axis1=2, axis2=3).mean(axis=1)
     relief = min(RELIEF * np.abs(needs).max(), _MOST_RELIEF)
     return nearest_shifts(body.facets, needs - relief, centres, body.half_widths)
@@ -167,8 +194,8 @@ def centred_injections(problem: Problem, body: Body, z: Array, needs: Array) -> 
 
 def require_few(pairs: int, facets: int) -> None:
     """Refuse a check that would not fit in memory."""
-    if pairs * facets > MAX_OUTCOMES:
+    if pairs * facets > MAX_PAIRS:
         raise LimitError(
             f"the set's vertices and the noise's corners make {pairs} pairs, which times {facets} facets is "
-            f'past the limit of {MAX_OUTCOMES}: give a simpler set, or use method="lifted"'
+            f'past the limit of {MAX_PAIRS}: give a simpler set, or use method="lifted"'
         )

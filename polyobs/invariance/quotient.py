@@ -11,7 +11,7 @@ import numpy as np
 from polyobs.geometry import subspace
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.invariance.outcomes import Outcomes, noise_corners, require_few
+from polyobs.invariance.outcomes import VertexPairs, noise_corners, require_few
 from polyobs.model.detectability import hidden_modes
 from polyobs.model.problem import Problem
 from polyobs.model.scaling import balance
@@ -61,15 +61,15 @@ class Quotient:
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """Outcomes in fewer dimensions. Their output c stands for the innovation ``centre + c @ outward``."""
+    """The vertex pairs in fewer dimensions. Their output c is the innovation ``centre + c @ outward``."""
 
-    outcomes: Outcomes
+    pairs: VertexPairs
     centre: Array
     outward: Array
 
 
 def reduced(problem: Problem, omega: Polyhedron) -> Reduction | None:
-    """The outcomes of a minimal set with the origin in its relative interior; None if its rate is inf."""
+    """The pairs of a minimal set with the origin in its relative interior; None if its rate is inf."""
     plant = Quotient.of(problem, omega.lines)
     if plant.leak:
         return None
@@ -98,4 +98,4 @@ def reduced(problem: Problem, omega: Polyhedron) -> Reduction | None:
     within = subspace.complement(subspace.span(normals))
     facets = (omega.A / omega.b[:, None] * plant.x) @ across.T @ within.T
     heights = moved @ (facets @ within).T + disturbance.span(facets @ within @ across @ E)[1]
-    return Reduction(Outcomes(outputs, heights, facets), centre * plant.y, readable * plant.y)
+    return Reduction(VertexPairs(outputs, heights, facets), centre * plant.y, readable * plant.y)

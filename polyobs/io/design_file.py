@@ -22,8 +22,8 @@ from polyobs.model.problem import Problem
 from polyobs.model.typed import quoted
 from polyobs.policies.linear import LinearPolicy, Recursion, Startup
 from polyobs.policies.loop import Policy
-from polyobs.policies.online_lp import OnlineLpPolicy
-from polyobs.policies.piecewise import PiecewiseAffinePolicy
+from polyobs.policies.online_lp import ONLINE_LP_FORM
+from polyobs.policies.piecewise import PIECEWISE_FORM
 
 FORMAT = "polyobs-design"
 VERSION = 1
@@ -35,7 +35,7 @@ _PLAIN_NUMBERS = 64
 _CLAIMS = ("steady_bound", "peak_bound")
 _KEYS = ("format", "version", *_CLAIMS, "options", "problem", "policy")
 _OPTIONS = ("method", "objective", "form", "gap", "contraction", "functional")
-_ON_SETS: dict[str, Any] = {"piecewise-affine": PiecewiseAffinePolicy, "online-lp": OnlineLpPolicy}
+_ON_SETS = {"piecewise-affine": PIECEWISE_FORM, "online-lp": ONLINE_LP_FORM}
 _STARTUP = ("row", "start", "stop", "taps")
 
 
@@ -134,8 +134,8 @@ def _policy_table(policy: Policy) -> dict[str, Any]:
             "offsets": policy.offsets,
         }
     for kind, known in _ON_SETS.items():
-        if isinstance(policy, known):
-            return {"kind": kind, **policy._stored()}
+        if isinstance(policy, known.policy):
+            return {"kind": kind, **known.entries(policy)}
     raise InputError(
         f"a policy of type {type(policy).__name__} has no saved form: use one of polyobs's kinds"
     )
@@ -149,7 +149,7 @@ def _policy(table: Any, problem: Problem) -> Policy:
     parts = {key: value for key, value in table.items() if key != "kind"}
     if kind in _ON_SETS:
         stored = {key: _unpacked(value, key) for key, value in parts.items()}
-        return _ON_SETS[kind]._restore(problem, {k: v if v.ndim else v.item() for k, v in stored.items()})
+        return _ON_SETS[kind].restore(problem, {k: v if v.ndim else v.item() for k, v in stored.items()})
     parts = known_keys(parts, ("gain", "taps", "startup", "recursion", "offsets"), "policy")
     require_keys(parts, ["gain"], "policy")
     parts |= {key: _unpacked(parts[key], key) for key in ("gain", "taps", "offsets") if key in parts}

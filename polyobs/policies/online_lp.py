@@ -15,9 +15,10 @@ from polyobs.geometry.small_lp import minimax
 from polyobs.invariance.centring import Centring
 from polyobs.invariance.chambers import FEW_OUTPUTS
 from polyobs.model.problem import Problem, require_problem
-from polyobs.policies.region import recovery_gain, require_region, restored_region, stored_region
+from polyobs.policies.region import StoredForm, recovery_gain, require_region, restored_region, stored_region
 from polyobs.policies.slices import SolvedSlices, TabulatedSlices
 
+# An innovation past this must not reach the solver, where it could overflow. Only the gain acts on it.
 _HUGE = 1e150
 
 
@@ -60,11 +61,11 @@ class OnlineLpPolicy:
         return None
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
-        rows = z.reshape(-1, z.shape[-1]) - self._centring.bias
-        # An innovation near overflow must not reach the solver. Only the gain acts on it.
+        centring = self._slices.centring
+        rows = z.reshape(-1, z.shape[-1]) - centring.bias
         tame = np.where((np.abs(rows) <= _HUGE).all(axis=1, keepdims=True), rows, 0.0)
         heights, rest = self._slices.heights(tame)
-        injections = self._solve(heights) + (rest + (rows - tame)) @ self._gain.T + self._centring.drift
+        injections = self._solve(heights) + (rest + (rows - tame)) @ self._gain.T + centring.drift
         return injections.reshape(*z.shape[:-1], self.region.dim)
 
     def correct(self, z: Array, memory: Any) -> None:
@@ -83,13 +84,9 @@ class OnlineLpPolicy:
         return best.shifts
 
     @cached_property
-    def _centring(self) -> Centring:
-        return Centring.of(self.problem)
-
-    @cached_property
     def _slices(self) -> TabulatedSlices | SolvedSlices:
         kind = TabulatedSlices if len(self.problem.C) <= FEW_OUTPUTS else SolvedSlices
-        return kind(self._centring.problem, Body.of(self.region))
+        return kind(Centring.of(self.problem), Body.of(self.region))
 
     @cached_property
     def _gain(self) -> Array:
@@ -101,3 +98,11 @@ class OnlineLpPolicy:
     @classmethod
     def _restore(cls, problem: Problem, stored: Mapping[str, Any]) -> "OnlineLpPolicy":
         return cls(problem, restored_region(problem, stored))
+
+
+ONLINE_LP_FORM = StoredForm(OnlineLpPolicy, OnlineLpPolicy._stored, OnlineLpPolicy._restore)
+
+
+def slices_of(policy: OnlineLpPolicy) -> TabulatedSlices | SolvedSlices:
+    """The φ that the law really evaluates, which its proof must test."""
+    return policy._slices

@@ -12,7 +12,7 @@ from polyobs.errors import InputError, LimitError
 from polyobs.geometry.arrays import Array, as_array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.problem import Problem
-from polyobs.policies.region import require_region, restored_region, stored_region
+from polyobs.policies.region import StoredForm, require_region, restored_region, stored_region
 
 MAX_BREAKPOINTS = 20_000
 
@@ -105,3 +105,8 @@ class PiecewiseAffinePolicy:
                 f"the table reads one output but the plant has {len(problem.C)}: design it again"
             )
         return cls(restored_region(problem, stored, _TABLE), *(stored[key] for key in _TABLE))
+
+
+PIECEWISE_FORM = StoredForm(
+    PiecewiseAffinePolicy, PiecewiseAffinePolicy._stored, PiecewiseAffinePolicy._restore
+)

@@ -1,7 +1,8 @@
 """What the policies that rest on an invariant set share."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,15 @@ from polyobs.model.problem import Problem
 
 MAX_REGION_STATES = 8
 MAX_REGION_FACETS = 5000
+
+
+@dataclass(frozen=True)
+class StoredForm:
+    """How the policies of one class become the entries of a design file, and come back from them."""
+
+    policy: type
+    entries: Callable[[Any], dict[str, Array | float]]
+    restore: Callable[[Problem, Mapping[str, Any]], Any]
 
 
 def require_region(region: Any, states: int) -> None:

@@ -11,13 +11,14 @@ from polyobs.geometry.body import Body
 from polyobs.geometry.rounding import blocks, in_range
 from polyobs.geometry.small_lp import maximise
 from polyobs.invariance.budget import Budget
-from polyobs.invariance.chambers import Roofs
+from polyobs.invariance.centring import Centring
+from polyobs.invariance.chambers import PhiPlanes
 from polyobs.invariance.outcomes import (
     NOISE_PAD,
     middle,
-    outcomes_of,
     output_radius,
     slice_program,
+    vertex_pairs,
 )
 from polyobs.model.problem import Problem
 
@@ -28,13 +29,23 @@ _OPTIMALITY = 2e-9
 # How far a solution may break a row of its slice. The proof's wider noise and set cover it.
 _FEASIBILITY = 5e-10
 
+# The law's pad lies between the noise that a running estimator can meet and the noise that its proof is for.
+_RUNNING_PAD = 0.75 * NOISE_PAD
+
+# An innovation is clipped at this many radii of its range, which is well past any that an error can give.
+_FAR = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Slices:
-    """The errors in `body` that can give an innovation."""
+    """The errors in `body` that can give an innovation. Innovations and injections are the centred ones."""
 
-    problem: Problem
+    centring: Centring
     body: Body
+
+    @property
+    def problem(self) -> Problem:
+        return self.centring.problem
 
     @cached_property
     def radius(self) -> Array:
@@ -64,15 +75,15 @@ class TabulatedSlices(Slices):
 
     @cached_property
     @in_range()
-    def roofs(self) -> Roofs:
-        return Roofs.of(outcomes_of(self.problem, self.body, NOISE_PAD), Budget.for_check())
+    def phi(self) -> PhiPlanes:
+        return PhiPlanes.of(vertex_pairs(self.problem, self.body, NOISE_PAD), Budget.for_check())
 
     def heights(self, z: Array) -> tuple[Array, Array]:
         """φ + δ at each z, or at a stand-in if it is out of range; and z minus its stand-in."""
-        roofs = self.roofs
-        given = roofs.frame.enter(z)
-        inside = given / (given @ roofs.rim.T).max(axis=1, keepdims=True, initial=1.0)
-        return roofs.heights(inside), (given - inside) @ roofs.frame.outward
+        phi = self.phi
+        given = phi.frame.enter(z)
+        inside = given / (given @ phi.rim.T).max(axis=1, keepdims=True, initial=1.0)
+        return phi.heights(inside), (given - inside) @ phi.frame.outward
 
 
 class SolvedSlices(Slices):
@@ -80,8 +91,7 @@ class SolvedSlices(Slices):
 
     @cached_property
     def pad(self) -> Array:
-        """Between the noise that a running estimator can meet and the noise that the proof is for."""
-        return 0.75 * NOISE_PAD * self.radius
+        return _RUNNING_PAD * self.radius
 
     def heights(self, z: Array) -> tuple[Array, Array]:
         """φ + δ at each z, or at a stand-in if it is out of range; and z minus its stand-in."""
@@ -94,7 +104,7 @@ class SolvedSlices(Slices):
     def _explained(self, z: Array) -> Array:
         """z itself where some error can give it; elsewhere the z of the error that comes nearest."""
         problem, body, centre = self.problem, self.body, middle(self.problem._bounds[1])
-        near = np.clip(z, centre - 4 * self.radius, centre + 4 * self.radius)
+        near = np.clip(z, centre - _FAR * self.radius, centre + _FAR * self.radius)
         M, b = slice_program(problem, body, near, self.pad)
         misfit = np.arange(len(M)) >= len(body.facets)
         M = np.block([[M, -1.0 * misfit[:, None]], [np.zeros(M.shape[1]), -1.0]])

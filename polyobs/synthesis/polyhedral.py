@@ -8,12 +8,11 @@ from polyobs.errors import InfeasibleError, LimitError, PolyobsError
 from polyobs.geometry.arrays import Array
 from polyobs.geometry.body import Body
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.geometry.small_lp import minimax
-from polyobs.invariance.attempts import ATTEMPTS, Attempts
-from polyobs.invariance.breakpoints import envelopes
+from polyobs.invariance.algorithms import run_algorithm_i, run_algorithm_ii, run_with_gain
+from polyobs.invariance.attempts import ATTEMPTS, MarginSchedule
+from polyobs.invariance.breakpoints import theorem_3_1
 from polyobs.invariance.centring import Centring
-from polyobs.invariance.growth import Growth
-from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, outcomes_of, output_radius
+from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, output_radius, vertex_pairs
 from polyobs.invariance.subspaces import conditioned_basis
 from polyobs.model.problem import Problem
 from polyobs.model.progress import ProgressCallback
@@ -31,6 +30,9 @@ _INJECTION_SLACK = 1e-2
 # The known part of a noise or a disturbance may be this many times the range of z, or the set. Past that,
 # the rounding of a running estimator outgrows what the law allows for.
 MAX_OFFSET = 1e7
+
+# A refusal names no state that an unknown input moves by less than this part of the most.
+_UNMOVED = 1e-9
 
 # These many attempts have margins so fine that their set needs no rival.
 _FINE = 2
@@ -56,13 +58,13 @@ def _contractive_body(problem: Problem, contraction: float, progress: ProgressCa
     Algorithm I is not known to converge, and on a slow plant it can creep outward for thousands of
     rounds. If it does not end soon, it has to beat the set that a good linear gain keeps invariant.
     """
-    attempts = Attempts(problem, problem.initial_error, contraction, progress)
-    stages = [Growth.meet_lemma, Growth.meet_theorem]
+    schedule = MarginSchedule(problem, problem.initial_error, contraction, progress)
+    stages = [run_algorithm_ii, run_algorithm_i]
     with suppress(LimitError):
-        return attempts.run(stages, ATTEMPTS[:_FINE]).body
+        return schedule.run(stages, ATTEMPTS[:_FINE]).body
     rival = _body_of_a_gain(problem, contraction, progress)
     try:
-        return attempts.run(stages, ATTEMPTS[_FINE:], rival=rival).body
+        return schedule.run(stages, ATTEMPTS[_FINE:], rival=rival).body
     except LimitError:
         if rival is None:
             raise
@@ -77,10 +79,10 @@ def _body_of_a_gain(problem: Problem, contraction: float, progress: ProgressCall
             A / contraction, C, problem.E / contraction, **{k: getattr(problem, k) for k in bounds}
         )
         gain = contraction * design_linear(faster, None, "predictor", progress).gain
-        attempts = Attempts(problem, problem.initial_error, contraction, progress)
+        schedule = MarginSchedule(problem, problem.initial_error, contraction, progress)
         shorter = [(excess, work / 2) for excess, work in ATTEMPTS[1:]]
         poles = np.linalg.eigvals(A - gain @ C)
-        return attempts.run([lambda growth: growth.follow(gain)], shorter, poles=poles).body
+        return schedule.run([lambda omega: run_with_gain(omega, gain)], shorter, poles=poles).body
     return None
 
 
@@ -92,9 +94,9 @@ def explicit_law(problem: Problem, region: Polyhedron) -> PiecewiseAffinePolicy:
     """
     centring, body = Centring.of(problem), Body.of(region)
     problem = centring.problem
-    outcomes = outcomes_of(problem, body, NOISE_PAD)
-    z, heights = envelopes(outcomes.outputs[:, 0], outcomes.heights)
-    needs = heights - minimax(body.facets, heights).levels.max()
+    pairs = vertex_pairs(problem, body, NOISE_PAD)
+    z, heights, epsilon = theorem_3_1(body.facets, pairs.outputs[:, 0], pairs.heights)
+    needs = heights - epsilon.max()
     injections = centred_injections(problem, body, z[:, None], needs)
     kept = _needed_points(body, z, injections, needs)
     gain = recovery_gain(problem, body.half_widths, output_radius(problem, body.vertices))
@@ -144,7 +146,7 @@ def _refuse_unknown_input(problem: Problem) -> None:
             np.abs(conditioned_basis(problem.A, problem.C, unknown))
             / balance(problem.A, problem.C, unknown)[0]
         )
-        moved = (reach > 1e-9 * reach.max(axis=1, keepdims=True)).any(axis=0)
+        moved = (reach > _UNMOVED * reach.max(axis=1, keepdims=True)).any(axis=0)
         names = ", ".join(name for name, hit in zip(problem.states, moved, strict=True) if hit)
         raise InfeasibleError(
             f"the disturbance has no bound, so no predictor can bound the error of {names}, and no polytope "
