@@ -8,7 +8,7 @@ import numpy as np
 from tuna_deadbeat import ackermann, random_pairs, residual
 
 from polyobs import deadbeat_gain
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 
 def formula(A: Array, C: Array) -> Array:

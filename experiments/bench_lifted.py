@@ -25,9 +25,10 @@ from scipy import sparse
 
 import polyobs
 from polyobs.certify.design import steady_floors_of
-from polyobs.certify.model import Model
-from polyobs.certify.parallel import cores, for_each
-from polyobs.certify.program import Program
+from polyobs.common.threads import cores, for_each
+from polyobs.lifted.floor_lp import Program
+from polyobs.lifted.general_form import Model
+from polyobs.model.problem import bounds_of
 
 GAP = 0.003
 FEASIBILITY = 1e-6
@@ -47,7 +48,7 @@ class Lp:
 
 def scaled_lp(problem: polyobs.Problem, program: Program, row: int, horizon: int, floor: float) -> Lp:
     """The unknowns are x(1) … x(N) and d(0) … d(N − 1)."""
-    disturbance, noise, _ = problem._bounds
+    disturbance, noise, _ = bounds_of(problem).sources
     x = np.sqrt(np.diag(program.base.covariance))
     A, E = problem.A * x / x[:, None], problem.E * disturbance.radius / x[:, None]
     C = problem.C * x / noise.radius[:, None]

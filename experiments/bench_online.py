@@ -13,10 +13,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import polyobs
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.geometry.lp import LinearProgram
 from polyobs.policies.online_lp import OnlineLpPolicy
-from polyobs.simulation.baselines import ShammaObserver, ZonotopicFilter
+from polyobs.tracking.baselines import ShammaObserver, ZonotopicFilter
 
 REPEATS = 3
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from polyobs import deadbeat_gain, deadbeat_observer
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 TABLE_1 = {3: 51, 4: 60, 5: 67, 6: 74, 7: 80, 8: 85, 9: 87, 10: 91}
 

@@ -13,6 +13,10 @@ if _typing.TYPE_CHECKING:
     from polyobs import plot as plot
     from polyobs.certify.analyze import analyze as analyze
     from polyobs.certify.design import Design as Design
+    from polyobs.codegen.c_export import export_c as export_c
+    from polyobs.contractive.algorithms import algorithm_i as algorithm_i
+    from polyobs.contractive.algorithms import algorithm_ii as algorithm_ii
+    from polyobs.contractive.contractivity import check_contractivity as check_contractivity
     from polyobs.errors import GapWarning as GapWarning
     from polyobs.errors import InfeasibleError as InfeasibleError
     from polyobs.errors import InputError as InputError
@@ -20,10 +24,10 @@ if _typing.TYPE_CHECKING:
     from polyobs.errors import NumericalError as NumericalError
     from polyobs.errors import PolyobsError as PolyobsError
     from polyobs.errors import VerificationError as VerificationError
+    from polyobs.files.design_file import load_design as load_design
+    from polyobs.files.design_file import save_design as save_design
+    from polyobs.files.problem_file import load_problem as load_problem
     from polyobs.geometry.polyhedron import Polyhedron as Polyhedron
-    from polyobs.invariance.algorithms import algorithm_i as algorithm_i
-    from polyobs.invariance.algorithms import algorithm_ii as algorithm_ii
-    from polyobs.invariance.contractivity import check_contractivity as check_contractivity
     from polyobs.invariance.maximal import (
         maximal_controlled_invariant_set as maximal_controlled_invariant_set,
     )
@@ -33,25 +37,21 @@ if _typing.TYPE_CHECKING:
     from polyobs.invariance.subspaces import controlled_friend as controlled_friend
     from polyobs.invariance.subspaces import maximal_controlled_subspace as maximal_controlled_subspace
     from polyobs.invariance.subspaces import minimal_conditioned_subspace as minimal_conditioned_subspace
-    from polyobs.io.c_export import export_c as export_c
-    from polyobs.io.design_file import load_design as load_design
-    from polyobs.io.design_file import save_design as save_design
-    from polyobs.io.logs import estimate_log as estimate_log
-    from polyobs.io.problem_file import load_problem as load_problem
-    from polyobs.model.lpv import LpvSystem as LpvSystem
+    from polyobs.logs.estimate import estimate_log as estimate_log
     from polyobs.model.problem import Problem as Problem
     from polyobs.policies.loop import Policy as Policy
     from polyobs.policies.online_lp import OnlineLpPolicy as OnlineLpPolicy
-    from polyobs.simulation.baselines import ShammaObserver as ShammaObserver
-    from polyobs.simulation.baselines import ZonotopicFilter as ZonotopicFilter
+    from polyobs.reconstruction.deadbeat_synthesis import deadbeat_observer as deadbeat_observer
+    from polyobs.reconstruction.lpv_synthesis import lpv_observer as lpv_observer
+    from polyobs.reconstruction.lpv_system import LpvSystem as LpvSystem
     from polyobs.simulation.comparison import compare_online as compare_online
     from polyobs.simulation.monte_carlo import monte_carlo as monte_carlo
     from polyobs.synthesis.compare import compare as compare
     from polyobs.synthesis.deadbeat import deadbeat_gain as deadbeat_gain
     from polyobs.synthesis.functional import functional_observer as functional_observer
-    from polyobs.synthesis.lpv import lpv_observer as lpv_observer
     from polyobs.synthesis.methods import design as design
-    from polyobs.synthesis.nonlinear import deadbeat_observer as deadbeat_observer
+    from polyobs.tracking.baselines import ShammaObserver as ShammaObserver
+    from polyobs.tracking.baselines import ZonotopicFilter as ZonotopicFilter
 
 _HOMES = {
     "certify.analyze": "analyze",
@@ -60,30 +60,30 @@ _HOMES = {
         "GapWarning InfeasibleError InputError LimitError NumericalError PolyobsError VerificationError"
     ),
     "geometry.polyhedron": "Polyhedron",
-    "invariance.algorithms": "algorithm_i algorithm_ii",
-    "invariance.contractivity": "check_contractivity",
+    "contractive.algorithms": "algorithm_i algorithm_ii",
+    "contractive.contractivity": "check_contractivity",
     "invariance.maximal": "maximal_controlled_invariant_set maximal_invariant_set",
     "invariance.minimal": "minimal_invariant_set",
     "invariance.subspaces": (
         "conditioned_friend controlled_friend maximal_controlled_subspace minimal_conditioned_subspace"
     ),
-    "io.c_export": "export_c",
-    "io.design_file": "load_design save_design",
-    "io.logs": "estimate_log",
-    "io.problem_file": "load_problem",
-    "model.lpv": "LpvSystem",
+    "codegen.c_export": "export_c",
+    "files.design_file": "load_design save_design",
+    "logs.estimate": "estimate_log",
+    "files.problem_file": "load_problem",
+    "reconstruction.lpv_system": "LpvSystem",
     "model.problem": "Problem",
     "policies.loop": "Policy",
     "policies.online_lp": "OnlineLpPolicy",
-    "simulation.baselines": "ShammaObserver ZonotopicFilter",
+    "tracking.baselines": "ShammaObserver ZonotopicFilter",
     "simulation.comparison": "compare_online",
     "simulation.monte_carlo": "monte_carlo",
     "synthesis.compare": "compare",
     "synthesis.deadbeat": "deadbeat_gain",
     "synthesis.functional": "functional_observer",
-    "synthesis.lpv": "lpv_observer",
+    "reconstruction.lpv_synthesis": "lpv_observer",
     "synthesis.methods": "design",
-    "synthesis.nonlinear": "deadbeat_observer",
+    "reconstruction.deadbeat_synthesis": "deadbeat_observer",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

@@ -1,1 +1,1 @@
-"""Designs, the bounds of a given policy, and the floors that no estimator can beat."""
+"""Designs, and the proofs of what a given policy guarantees."""

@@ -5,8 +5,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from polyobs.certify.design import Design, proved_design
+from polyobs.common.arrays import as_matrix
 from polyobs.errors import InfeasibleError, VerificationError
-from polyobs.geometry.arrays import as_matrix
 from polyobs.model.options import as_functional
 from polyobs.model.problem import Problem, require_problem
 from polyobs.policies.linear import LinearPolicy

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.policies.guarantee import Guarantee
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.certify.certificate import Certificate
+from polyobs.common.arrays import Array, as_array, as_count
+from polyobs.common.progress import ProgressCallback
 from polyobs.errors import InputError, VerificationError
-from polyobs.geometry.arrays import Array, as_array, as_count
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.options import checked_options
-from polyobs.model.problem import Problem
-from polyobs.model.progress import ProgressCallback
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.estimator import Estimator
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
@@ -22,7 +22,7 @@ from polyobs.policies.loop import Policy
 from polyobs.policies.noise_free import refuse_noise_free
 
 if TYPE_CHECKING:
-    from polyobs.certify.floors import PeakFloors, SteadyFloors, Witness
+    from polyobs.lifted.floors import PeakFloors, SteadyFloors, Witness
 
 # A bound below this fraction of the estimate's initial error counts as zero when a gap is reported.
 NEGLIGIBLE = 1e-6
@@ -228,7 +228,7 @@ def guarantee_of(design: Design) -> Guarantee:
 
 def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "SteadyFloors":
     """The steady floors of a design's problem, which are solved on first use."""
-    from polyobs.certify.floors import steady_floors
+    from polyobs.lifted.floors import steady_floors
 
     if vars(design).get("_steady_floors") is None:
         found = steady_floors(design.problem, design.functional, design.form, design.gap, progress)
@@ -238,7 +238,7 @@ def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "Stea
 
 def peak_floors_of(design: Design, progress: ProgressCallback = None) -> "PeakFloors":
     """The peak floors of a design's problem, which are solved on first use."""
-    from polyobs.certify.floors import peak_floors
+    from polyobs.lifted.floors import peak_floors
 
     if vars(design).get("_peak_floors") is None:
         steady, cover = steady_floors_of(design, progress), design.objective == "peak"
@@ -249,7 +249,7 @@ def peak_floors_of(design: Design, progress: ProgressCallback = None) -> "PeakFl
 def relative_gaps(design: Design, bound: Array, floor: Array) -> Array:
     """bound / floor − 1 for each estimate of a design; 0 where the bound is negligible."""
     floors = steady_floors_of(design)
-    low, high = design.problem._bounds[2].span(floors.rows)
+    low, high = bounds_of(design.problem).initial_error.span(floors.rows)
     negligible = np.maximum(NEGLIGIBLE * np.maximum(-low, high), floors.rounding)
     ratio = np.divide(bound, floor, out=np.full(len(bound), np.inf), where=floor > 0)
     return np.where(bound <= negligible, 0.0, ratio - 1)

@@ -4,8 +4,8 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 
-from polyobs.certify.response import ErrorSystem
-from polyobs.geometry.arrays import EPS, Array
+from polyobs.certify.impulse_response import ErrorSystem
+from polyobs.common.arrays import EPS, Array
 from polyobs.model.problem import Problem
 
 # The table covers the steps below 2 to this power: 35 years at a kilohertz.

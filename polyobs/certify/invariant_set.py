@@ -6,16 +6,16 @@ from itertools import combinations, islice
 import numpy as np
 
 from polyobs.certify.one_step import RegionStep, online_level, table_level
+from polyobs.common.arrays import EPS, Array, frozen
+from polyobs.contractive.cell_search import FEW_OUTPUTS
+from polyobs.contractive.centring import Centring
+from polyobs.contractive.vertex_pairs import NOISE_PAD, output_radius, padded_noise
 from polyobs.errors import InputError, VerificationError
-from polyobs.geometry.arrays import EPS, Array, frozen
-from polyobs.geometry.body import Body, unit_facets
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.centred_polytope import Body, unit_facets
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds
 from polyobs.geometry.rounding import highest, in_range
-from polyobs.invariance.centring import Centring
-from polyobs.invariance.chambers import FEW_OUTPUTS
-from polyobs.invariance.outcomes import NOISE_PAD, output_radius, padded_noise
 from polyobs.model.bounds import Bound
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy, slices_of
@@ -90,7 +90,7 @@ class InvariantSetCertificate:
         problem, checks = self._problem, self._checks()
         lower, upper = self._tables(self._rows, np.abs(self._rows))
         check_lower, check_upper = self._tables(checks @ problem.C, np.abs(checks) @ np.abs(problem.C))
-        noise = problem._bounds[1]
+        noise = bounds_of(problem).noise
         (low, high), slack = noise.span(checks), self._gamma * np.abs(checks) @ noise.size
         padded = np.hstack([checks, np.zeros((len(checks), len(self._rows)))])
         check_lower, check_upper = check_lower + (low - slack), check_upper + (high + slack)
@@ -127,7 +127,7 @@ class InvariantSetCertificate:
             )
 
     def _require_initial_error(self) -> None:
-        G, initial = self._step.G, self._problem._bounds[2]
+        G, initial = self._step.G, bounds_of(self._problem).initial_error
         slack = np.minimum(self._gamma * (np.abs(G) @ initial.size), _INITIAL_SLACK)
         reach = initial.span(G)[1]
         if not (reach <= 1 + slack).all():
@@ -153,7 +153,11 @@ class InvariantSetCertificate:
     def _terms(self) -> Array:
         """A bound on each entry of A e, of E d and of the injection, as the next error is in the region."""
         problem, policy = self._problem, self._policy
-        size = np.abs(problem.A) @ self._widths + np.abs(problem.E) @ problem._bounds[0].size + self._widths
+        size = (
+            np.abs(problem.A) @ self._widths
+            + np.abs(problem.E) @ bounds_of(problem).disturbance.size
+            + self._widths
+        )
         if isinstance(policy, PiecewiseAffinePolicy):
             return np.maximum(size, np.abs(policy.injections).max(axis=0))
         return size
@@ -164,7 +168,7 @@ class InvariantSetCertificate:
 
     def _tables(self, rows: Array, sizes: Array) -> tuple[Array, Array]:
         """The least and the largest value of each row on the error: at step 0, and at every later one."""
-        initial = self._problem._bounds[2]
+        initial = bounds_of(self._problem).initial_error
         (low, high), slack = initial.span(rows), self._gamma * (sizes @ initial.size)
         lower = np.array([low - slack, -self._rate * self._reach(-rows, sizes)])
         return lower, np.array([high + slack, self._rate * self._reach(rows, sizes)])
@@ -174,7 +178,7 @@ class InvariantSetCertificate:
         problem = self._problem
         (p, n), axes = problem.C.shape, np.eye(len(problem.C))
         # Where the noise is a box, no facet of the range involves more than n + 1 outputs.
-        size = min(p, n + 1 if problem.noise._box is not None else max(n + 1, FEW_OUTPUTS + 1))
+        size = min(p, n + 1 if box_bounds(problem.noise) is not None else max(n + 1, FEW_OUTPUTS + 1))
         normals = [axes[:0]]
         for group in map(np.array, islice(combinations(axes, size), _GROUPS if p > 1 else 0)):
             for errors in (problem.initial_error, self._policy.region):
@@ -190,7 +194,7 @@ class InvariantSetCertificate:
         problem, gamma, step = self._problem, self._gamma, self._step
         A, B, C, D = map(np.abs, (problem.A, problem.B, problem.C, problem.D))
         (p, n), rows = C.shape, np.abs(self._rows)
-        z_size = C @ self._widths + problem._bounds[1].size
+        z_size = C @ self._widths + bounds_of(problem).noise.size
         in_z = 2 * gamma * np.column_stack([C, np.zeros((p, p)), D, z_size])
         in_state = gamma * np.column_stack([A, np.zeros((n, p)), B, 4 * self._terms])
         drift = (np.abs(step.G) @ in_state).max(axis=0)
@@ -233,6 +237,6 @@ def _suited(problem: Problem, policy: Policy) -> PiecewiseAffinePolicy | OnlineL
             f"the policy is for {shape[1]} states and {shape[0]} outputs, but the plant has {len(problem.A)} "
             f"and {len(problem.C)}: give a policy that was made for it"
         )
-    if problem._unknown_input.size:
+    if bounds_of(problem).unknown_input.size:
         raise VerificationError("the disturbance has no bound, so it takes the error out of any polytope")
     return policy

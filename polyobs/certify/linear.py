@@ -9,12 +9,12 @@ import numpy as np
 import scipy.linalg
 
 from polyobs.certify.drift import known_mode_drift
-from polyobs.certify.response import ErrorSystem, Response
+from polyobs.certify.impulse_response import ErrorSystem, Response
 from polyobs.certify.worst_case import readouts, taps_at, worst_cases
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InputError, VerificationError
-from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import LinearPlant, run_loop
@@ -95,7 +95,7 @@ class LinearCertificate:
         seen = -trace.estimates(self._functional)[:, np.arange(len(rows)), rows]
         inputs = np.zeros(problem.B.shape[1])
         sizes = np.concatenate(
-            [np.abs(trace.states).max(axis=(0, 1)), problem._bounds[1].size, inputs, [1.0]]
+            [np.abs(trace.states).max(axis=(0, 1)), bounds_of(problem).noise.size, inputs, [1.0]]
         )
         drift = self._drift(errors, readouts(policy, self._functional, np.eye(self._count))[0])
         rounding = self._rounding(errors)[0] + (0.0 if drift is None else drift[step.bit_length()])
@@ -156,7 +156,7 @@ class LinearCertificate:
         if np.count_nonzero(directions, axis=1).max() > 1:
             # Mixing the estimates rounds their rows and taps, by at most gamma of each term.
             sizes = self._system.envelope[0]
-            z = np.abs(self._system.C) @ sizes + self._problem._bounds[1].size
+            z = np.abs(self._system.C) @ sizes + bounds_of(self._problem).noise.size
             terms = np.abs(readouts(self._policy, self._functional, np.eye(self._count))[0]) @ sizes
             pad = np.abs(directions) @ (terms + self._errors.tap_mass @ z) * (self._count + 2) * EPS
             response = replace(response, lower=response.lower - pad, upper=response.upper + pad)
@@ -195,7 +195,7 @@ class LinearCertificate:
         These are the innovations, the disagreement of redundant sensors, and the outputs against the
         corrected estimate.
         """
-        C, noise = self._problem.C, self._problem._bounds[1].size
+        C, noise = self._problem.C, bounds_of(self._problem).noise.size
         p = len(C)
         scaled = C * np.where(self._system.envelope[0] > 0, self._system.envelope[0], 1.0)[: C.shape[1]]
         units = np.abs(scaled).sum(axis=1) + noise

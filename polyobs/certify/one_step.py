@@ -9,16 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array
+from polyobs.contractive.cell_search import CellSearch
+from polyobs.contractive.centring import shifted
+from polyobs.contractive.circuit_search import GainSearch
+from polyobs.contractive.vertex_pairs import NOISE_PAD, noise_corners, noise_rows, padded_noise, require_few
+from polyobs.contractive.work_budget import Budget
 from polyobs.errors import VerificationError
-from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.body import hull, volume
+from polyobs.geometry.centred_polytope import hull, volume
 from polyobs.geometry.rounding import blocks, highest
-from polyobs.invariance.budget import Budget
-from polyobs.invariance.centring import shifted
-from polyobs.invariance.chambers import CellSearch
-from polyobs.invariance.circuits import GainSearch
-from polyobs.invariance.outcomes import NOISE_PAD, noise_corners, noise_rows, padded_noise, require_few
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.online_lp import OnlineLpPolicy, slices_of
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
 from polyobs.policies.slices import SolvedSlices, TabulatedSlices
@@ -57,7 +57,11 @@ class RegionStep:
 
     def noise_support(self, rows: Array) -> Array:
         """The support of the noise that the proof must cover, from the bound as the user gave it."""
-        return self.problem._bounds[1].span(rows)[1] - rows @ self.bias + _COVERED * np.abs(rows) @ self.pad
+        return (
+            bounds_of(self.problem).noise.span(rows)[1]
+            - rows @ self.bias
+            + _COVERED * np.abs(rows) @ self.pad
+        )
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
@@ -71,7 +75,7 @@ class RegionStep:
     @cached_property
     def pushes(self) -> Array:
         """The most that the disturbance adds along each row."""
-        return self.problem._bounds[0].span(self.G @ self.problem.E)[1] - self.G @ self.drift
+        return bounds_of(self.problem).disturbance.span(self.G @ self.problem.E)[1] - self.G @ self.drift
 
     def level(self, errors: Array, injections: Array) -> float:
         """The largest multiple of the region that any of these errors can reach."""

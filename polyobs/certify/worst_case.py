@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polyobs.certify.response import ErrorSystem
-from polyobs.geometry.arrays import Array
+from polyobs.certify.impulse_response import ErrorSystem
+from polyobs.common.arrays import Array
 from polyobs.policies.linear import LinearPolicy
 
 

@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from polyobs import __version__
-from polyobs.io.text import printable
+from polyobs.files.text import printable
 
 _PROBLEM = "a TOML, JSON, .mat or .npz file, or a shipped example such as dorea-pimenta"
 _DESIGN = "a file that polyobs design -o wrote"

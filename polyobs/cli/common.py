@@ -12,12 +12,12 @@ import numpy as np
 
 from polyobs.certify.design import Design, peak_floors_of, relative_gaps, steady_floors_of
 from polyobs.cli.terminal import progress_display
+from polyobs.common.arrays import Array
+from polyobs.common.atomic import FilePath, atomic_write, require_distinct, require_writable
+from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import Array
-from polyobs.io.atomic import FilePath, atomic_write, require_distinct, require_writable
-from polyobs.io.documents import parse_json
-from polyobs.io.matrices import numbers
-from polyobs.model.progress import ProgressCallback, report
+from polyobs.files.documents import parse_json
+from polyobs.files.matrices import numbers
 
 KINDS = ("steady", "peak")
 _DIGITS = 5

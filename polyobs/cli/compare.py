@@ -10,9 +10,9 @@ from polyobs.certify.design import Design
 from polyobs.cli import common
 from polyobs.cli.common import KINDS, down, up
 from polyobs.cli.terminal import progress_display, say, say_table
+from polyobs.common.arrays import Array
 from polyobs.errors import InfeasibleError, InputError
-from polyobs.geometry.arrays import Array
-from polyobs.io.problem_file import load_problem, problem_path
+from polyobs.files.problem_file import load_problem, problem_path
 from polyobs.simulation.comparison import BASELINES, OnlineResult, compare_online
 from polyobs.synthesis.compare import Failure, compare
 

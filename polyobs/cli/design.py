@@ -10,9 +10,10 @@ from polyobs.certify.design import Design
 from polyobs.cli import common
 from polyobs.cli.common import KINDS, down, percent, up
 from polyobs.cli.terminal import progress_display, say, say_table
-from polyobs.io.design_file import save_design
-from polyobs.io.problem_file import load_problem, problem_path
+from polyobs.files.design_file import save_design
+from polyobs.files.problem_file import load_problem, problem_path
 from polyobs.model.options import DEFAULTS
+from polyobs.model.problem import bounds_of
 from polyobs.policies.linear import LinearPolicy
 from polyobs.synthesis.methods import design
 
@@ -59,5 +60,8 @@ def _print(d: Design, result: dict[str, Any]) -> None:
         say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")
     if d.method != "lifted" and np.nan_to_num(result["steady_gap"]).max() > d.gap:
         say("--method lifted comes within 1 % of the steady floor.")
-    if not (d.problem.E * d.problem._bounds[0].size).any() and not d.problem._unknown_input.size:
+    if (
+        not (d.problem.E * bounds_of(d.problem).disturbance.size).any()
+        and not bounds_of(d.problem).unknown_input.size
+    ):
         say("There is no disturbance: these bounds take the model to be exact.")

@@ -7,9 +7,9 @@ from dataclasses import asdict
 
 from polyobs.cli import common
 from polyobs.cli.terminal import note, progress_display, say
-from polyobs.io.design_file import load_design
-from polyobs.io.log_envelope import Envelope
-from polyobs.io.logs import LogRow, LogSummary, estimate_log
+from polyobs.files.design_file import load_design
+from polyobs.logs.envelope import Envelope
+from polyobs.logs.estimate import LogRow, LogSummary, estimate_log
 
 
 def run(arguments: Namespace) -> bool:

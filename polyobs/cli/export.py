@@ -6,8 +6,8 @@ from pathlib import Path
 
 from polyobs.cli import common
 from polyobs.cli.terminal import say
-from polyobs.io.c_export import export_c, file_names
-from polyobs.io.design_file import load_design
+from polyobs.codegen.c_export import export_c, file_names
+from polyobs.files.design_file import load_design
 
 
 def run(arguments: Namespace) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from polyobs.cli import common
 from polyobs.cli.common import down, up
 from polyobs.cli.terminal import progress_display, say, say_table
-from polyobs.io.design_file import load_design
+from polyobs.files.design_file import load_design
 from polyobs.simulation.executors import open_executor
 from polyobs.simulation.monte_carlo import monte_carlo
 

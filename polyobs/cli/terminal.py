@@ -9,10 +9,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from polyobs.io.text import printable
+from polyobs.files.text import printable
 
 if TYPE_CHECKING:
-    from polyobs.model.progress import Progress
+    from polyobs.common.progress import Progress
 
 # Where there is no terminal for a bar: seconds before the first line of progress, and between lines.
 _LINE_DELAY, _LINE_INTERVAL = 3.0, 10.0

@@ -6,7 +6,7 @@ from polyobs.cli import common
 from polyobs.cli.common import up
 from polyobs.cli.terminal import say, say_table
 from polyobs.errors import NumericalError, VerificationError
-from polyobs.io.design_file import load_design
+from polyobs.files.design_file import load_design
 
 
 def run(arguments: Namespace) -> bool:

@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array, frozen
-from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
+from polyobs.common.arrays import Array, frozen
+from polyobs.geometry.hv_arrays import MAX_FACES, Description, Generators, Halfspaces, too_large
+from polyobs.geometry.representations import Intersection, Shape
 from polyobs.geometry.rounding import ROUNDING, blocks
-from polyobs.geometry.shapes import Intersection, Shape
 from polyobs.geometry.spans import Span
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

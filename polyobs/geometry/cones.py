@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.exact import Ray, dot, exact_rays, integer_rows, rounded
-from polyobs.geometry.forms import most_faces
+from polyobs.geometry.hv_arrays import most_faces
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, product, unit_rows
 
 # cdd cannot be interrupted, so it gets only cones that cannot have more rays than this.

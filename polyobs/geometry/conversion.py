@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.chart import Chart, find_chart
+from polyobs.common.arrays import EPS, Array
+from polyobs.geometry.affine_hull import Chart, find_chart
 from polyobs.geometry.cones import extreme_rays
+from polyobs.geometry.degenerate_hull import merged_hull
 from polyobs.geometry.elimination import FEWER_DIGITS, column_scales, echelon, spread
 from polyobs.geometry.exact import rounded
-from polyobs.geometry.forms import MAX_FACES, Description, Generators, Halfspaces, too_large
+from polyobs.geometry.hv_arrays import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.incidence import agree, essential, foremost
-from polyobs.geometry.merged import merged_hull
 from polyobs.geometry.qhull import CLEARANCE, FacetList, checked_hull
 from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
 from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
 from polyobs.geometry.incidence import vertex_sets
 from polyobs.geometry.operations import intersection
+from polyobs.geometry.representations import Shape
 from polyobs.geometry.rounding import ROUNDING, in_range
-from polyobs.geometry.shapes import Shape
 
 _FILL_OPACITY = 0.35
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.geometry.arrays import EPS, Array
+from polyobs.common.arrays import EPS, Array
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, flushed, power_of_two, product, unit_rows
 
 # Terms that leave more than this part of themselves have not cancelled, however small they are.

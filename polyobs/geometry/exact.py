@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import LimitError, NumericalError
-from polyobs.geometry.arrays import EPS, Array
-from polyobs.geometry.forms import MAX_FACES, too_large
+from polyobs.geometry.hv_arrays import MAX_FACES, too_large
 
 # The most work of one exact conversion, in units of about one look-up in a set.
 MAX_EXACT_WORK = 60_000_000

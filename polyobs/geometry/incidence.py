@@ -4,9 +4,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.geometry.elimination import column_scales
-from polyobs.geometry.forms import MAX_PAIRS, too_large
+from polyobs.geometry.hv_arrays import MAX_PAIRS, too_large
 from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, blocks, highest, product, unit_rows
 
 # However blurred by rounding, a point this far across the set from a facet is not on it.

@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import Array
 
 # The least feasibility tolerance that HiGHS takes. It is absolute, on rows that are scaled here to a
 # largest entry near 1, so callers should scale their variables near 1. A solution may break a row by

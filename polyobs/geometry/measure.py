@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import LimitError, NumericalError
-from polyobs.geometry.arrays import Array
 from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
 from polyobs.geometry.exact import exact_incidence
 from polyobs.geometry.incidence import vertex_sets
 from polyobs.geometry.operations import translated
 from polyobs.geometry.qhull import checked_hull
+from polyobs.geometry.representations import Intersection, Shape
 from polyobs.geometry.rounding import ROUNDING, blocks
-from polyobs.geometry.shapes import Intersection, Shape
 
 Sampler = Callable[[int, np.random.Generator], Array]
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import LimitError
-from polyobs.geometry.arrays import EPS, Array
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import column_scales, echelon
-from polyobs.geometry.forms import MAX_POINTS, Generators, Halfspaces
+from polyobs.geometry.hv_arrays import MAX_POINTS, Generators, Halfspaces
 from polyobs.geometry.incidence import neighbours
+from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, highest, product, slack
-from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.spans import Span
 
 # The most linear programs that the projection of a set with too many vertices may solve.

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_array, as_count, as_number, frozen
 from polyobs.errors import InputError
-from polyobs.geometry import inputs, measure, operations
-from polyobs.geometry.arrays import Array, as_array, as_count, as_number, frozen
+from polyobs.geometry import arguments, measure, operations
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import orthonormal
-from polyobs.geometry.forms import Generators, Halfspaces
+from polyobs.geometry.hv_arrays import Generators, Halfspaces
+from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.rounding import CONTAINMENT, in_range
-from polyobs.geometry.shapes import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.spans import Span
 
 
@@ -44,7 +44,7 @@ class Polyhedron:
 
     def __init__(self, A: Any = None, b: Any = None, Ae: Any = None, be: Any = None) -> None:
         with in_range():
-            vars(self)["_shape"] = shape_of(inputs.halfspaces(A, b, Ae, be))
+            vars(self)["_shape"] = shape_of(arguments.halfspaces(A, b, Ae, be))
 
     @classmethod
     def _of(cls, shape: Shape) -> "Polyhedron":
@@ -53,36 +53,32 @@ class Polyhedron:
         return result
 
     @classmethod
-    def _of_basis(cls, basis: Array, units: Array) -> "Polyhedron":
-        return from_basis(basis, units)
-
-    @classmethod
     def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> "Polyhedron":
         """The set hull(V) + cone(rays) + span(lines), each given by rows; inner points are allowed.
 
         With rays or lines but no point, the origin is the point. With nothing at all, the set is empty.
         """
-        return cls._of(operations.generated(inputs.generators(V, rays, lines)))
+        return cls._of(operations.generated(arguments.generators(V, rays, lines)))
 
     @classmethod
     def box(cls, lower: Any, upper: Any) -> "Polyhedron":
         """The set lower ≤ x ≤ upper. Bounds may be infinite or equal; if they cross, it is empty."""
-        return cls._of(Box(*inputs.bounds(lower, upper)))
+        return cls._of(Box(*arguments.bounds(lower, upper)))
 
     @classmethod
     def empty(cls, n: int) -> "Polyhedron":
         """The empty set in n dimensions."""
-        return cls._of(nothing(inputs.dimension(n)))
+        return cls._of(nothing(arguments.dimension(n)))
 
     @classmethod
     def universe(cls, n: int) -> "Polyhedron":
         """The whole space of n dimensions."""
-        return cls.box(np.full(inputs.dimension(n), -np.inf), np.inf)
+        return cls.box(np.full(arguments.dimension(n), -np.inf), np.inf)
 
     @classmethod
     def span(cls, rows: Any) -> "Polyhedron":
         """The subspace that the rows span. On balanced axes, rows within 1e-10 count as dependent."""
-        return cls._of(Subspace(Span.spanned(inputs.generators(None, None, rows, "rows").lines)))
+        return cls._of(Subspace(Span.spanned(arguments.generators(None, None, rows, "rows").lines)))
 
     @property
     def dim(self) -> int:
@@ -160,18 +156,6 @@ class Polyhedron:
         """Orthonormal rows that span the directions in which the set is unbounded both ways."""
         return frozen(np.zeros((0, self.dim)) if self.is_empty else orthonormal(self._shape.lines))
 
-    @property
-    def _box(self) -> tuple[Array, Array] | None:
-        return box_bounds(self)
-
-    @property
-    def _line_rows(self) -> Array:
-        return line_rows(self)
-
-    @property
-    def _given(self) -> dict[str, Array]:
-        return given_arrays(self)
-
     @in_range()
     def minimal(self) -> "Polyhedron":
         """The same set with no redundant row, and with its hidden equalities moved to Ae and be."""
@@ -183,7 +167,7 @@ class Polyhedron:
         One direction gives a float; rows of directions give an array. The value is never too small by
         more than the rounding of its terms. No vertices are listed where they could be many.
         """
-        directions = inputs.vectors(c, "c", self.dim)
+        directions = arguments.vectors(c, "c", self.dim)
         rows = directions.reshape(-1, self.dim)
         with in_range():
             values = np.full(len(rows), -np.inf) if self.is_empty else self._shape.support(rows) + 0.0
@@ -192,11 +176,11 @@ class Polyhedron:
     @in_range()
     def preimage(self, M: Any) -> "Polyhedron":
         """The set {x : M x in P}. M need not be square or invertible."""
-        return self._of(operations.preimage(inputs.linear_map(M, self.dim, axis=0), self._shape))
+        return self._of(operations.preimage(arguments.linear_map(M, self.dim, axis=0), self._shape))
 
     def project(self, axes: Any) -> "Polyhedron":
         """The shadow on these coordinates, in this order."""
-        return self.__rmatmul__(inputs.selection(axes, self.dim))
+        return self.__rmatmul__(arguments.selection(axes, self.dim))
 
     @in_range()
     def hull(self, other: "Polyhedron") -> "Polyhedron":
@@ -208,7 +192,7 @@ class Polyhedron:
 
         `rng` is a numpy Generator or a seed.
         """
-        count, generator = as_count(count, "count"), inputs.generator(rng)
+        count, generator = as_count(count, "count"), arguments.generator(rng)
         if self.is_empty or not self.is_bounded:
             cause = "empty: it has no point" if self.is_empty else "unbounded: intersect it with a box first"
             raise InputError(f"cannot sample a set that is {cause}")
@@ -231,7 +215,7 @@ class Polyhedron:
 
     def constraints(self, x: Any) -> list[Any]:
         """The cvxpy constraints that put the expression x in the set: a vector, or each row of a matrix."""
-        from polyobs.geometry.modelling import membership
+        from polyobs.geometry.cvxpy_constraints import membership
 
         return membership(self._shape, x)
 
@@ -239,7 +223,7 @@ class Polyhedron:
     def __contains__(self, x: Any) -> bool:
         if isinstance(x, Polyhedron):
             raise InputError("`in` takes a point: to compare two sets, write P <= Q")
-        point = inputs.point(x, self.dim)
+        point = arguments.point(x, self.dim)
         return not self.is_empty and self._shape.contains(point)
 
     @in_range()
@@ -269,7 +253,7 @@ class Polyhedron:
     def __add__(self, other: Any) -> "Polyhedron":
         if isinstance(other, Polyhedron):
             return self._of(operations.minkowski_sum(self._shape, self._operand(other)))
-        return self._of(operations.translated(self._shape, inputs.point(other, self.dim, "the shift")))
+        return self._of(operations.translated(self._shape, arguments.point(other, self.dim, "the shift")))
 
     __radd__ = __add__
 
@@ -300,7 +284,7 @@ class Polyhedron:
 
     @in_range()
     def __rmatmul__(self, M: Any) -> "Polyhedron":
-        return self._of(operations.image(inputs.linear_map(M, self.dim, axis=1), self._shape))
+        return self._of(operations.image(arguments.linear_map(M, self.dim, axis=1), self._shape))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Polyhedron never changes: build a new one instead of setting {name}")

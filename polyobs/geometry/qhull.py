@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.forms import MAX_PAIRS, face_limit, most_faces, too_large
+from polyobs.common.arrays import Array
+from polyobs.geometry.hv_arrays import MAX_PAIRS, face_limit, most_faces, too_large
 from polyobs.geometry.rounding import blocks, highest
 
 # Qhull cuts facets into simplices, up to d! for each. Past this dimension that costs more than it saves,

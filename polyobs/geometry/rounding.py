@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import EPS, Array
 
 # How much of a coordinate earlier arithmetic may have spoilt. A set that is thinner than this is flat,
 # and rows that miss each other by less still meet: it errs towards a set that is not empty.

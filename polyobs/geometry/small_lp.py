@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import Array
 from polyobs.geometry.lp import solve_lp
 
 # A solution may break a row by this part of the largest right-hand side. Callers measure what it

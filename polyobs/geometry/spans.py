@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array
 from polyobs.geometry.elimination import column_scales, echelon, orthonormal
 from polyobs.geometry.rounding import ROUNDING, flushed, product
 from polyobs.geometry.subspace import RANK_TOLERANCE

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.geometry import rounding
-from polyobs.geometry.arrays import Array
 
 # A singular value below this share of the size of the data counts as zero. It errs towards the
 # smaller span and the larger kernel: directions closer than this angle are one direction.

@@ -1,1 +1,1 @@
-"""Statements about sets: contractivity, invariant sets and invariant subspaces."""
+"""Invariant, controllable and reachable sets, and invariant subspaces."""

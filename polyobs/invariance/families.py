@@ -8,8 +8,8 @@ were computed have a size of about 1: what lies far below 1 counts as rounding.
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array
 
 
 def common_left_kernel(family: Array) -> Array:

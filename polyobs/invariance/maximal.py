@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_count, spectral_radius
 from polyobs.errors import InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import Array, as_count, spectral_radius
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.lp import LinearProgram
 from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, blocks, flushed, in_range, power_of_two, product
-from polyobs.invariance.operands import disturbance_set, set_in, single_matrix, vertex_matrices
+from polyobs.invariance.arguments import disturbance_set, set_in, single_matrix, vertex_matrices
 from polyobs.model.matrices import columns_on_state
 
 Support = Callable[[Array], Array]

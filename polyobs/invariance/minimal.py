@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_array, as_number, spectral_radius
 from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError, NumericalError
-from polyobs.geometry.arrays import Array, as_array, as_number, spectral_radius
-from polyobs.geometry.inputs import vectors
+from polyobs.geometry.arguments import vectors
 from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
+from polyobs.invariance.arguments import disturbance_set, single_matrix
 from polyobs.invariance.maximal import check_invariant, most_facets, shrink_to_invariant
-from polyobs.invariance.operands import disturbance_set, single_matrix
 
 # The most numbers in the terms Aᵏ W that stand for F.
 MAX_TERMS = 20_000_000

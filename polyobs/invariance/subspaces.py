@@ -6,10 +6,10 @@ Ranks are decided in balanced units, so that no answer depends on the units of t
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InfeasibleError, InputError
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, from_basis, line_rows
 from polyobs.geometry.spans import Span
 from polyobs.model.matrices import columns_on_state, rows_on_state, state_matrix
 from polyobs.model.scaling import balance
@@ -32,7 +32,7 @@ def minimal_conditioned_subspace(A: ArrayLike, C: ArrayLike, E: ArrayLike) -> Po
     """
     A = state_matrix(A)
     C, E = rows_on_state(C, "C", len(A)), columns_on_state(E, "E", len(A))
-    return Polyhedron._of_basis(*_balanced_conditioned(A, C, E))
+    return from_basis(*_balanced_conditioned(A, C, E))
 
 
 def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Polyhedron:
@@ -45,7 +45,7 @@ def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Pol
     A = state_matrix(A)
     B, C = columns_on_state(B, "B", len(A)), rows_on_state(C, "C", len(A))
     dual, units = _balanced_conditioned(A.T, B.T, C.T)
-    return Polyhedron._of_basis(subspace.complement(dual), 1 / units)
+    return from_basis(subspace.complement(dual), 1 / units)
 
 
 def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) -> Array:
@@ -124,4 +124,4 @@ def _spanning_rows(value: ArrayLike | Polyhedron, name: str, n: int) -> Array:
         raise InputError(f"{name} lies in {value.dim} dimensions but A is {n}×{n}: give a set of states")
     if value.affine_dim != len(value.lines) or np.zeros(n) not in value:
         raise InputError(f"{name} is not a subspace: give a Polyhedron made of lines, by Polyhedron.span")
-    return value._line_rows
+    return line_rows(value)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import as_number
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import as_number
 
 
 def as_sample_time(value: Any) -> float:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array, as_array
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds
 from polyobs.model.corners import proved_corners
-from polyobs.model.typed import parsed
+from polyobs.model.matlab_syntax import parsed
 
 
 def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: bool = False) -> Polyhedron:
@@ -40,7 +40,7 @@ def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: 
 
 
 def _has_rays(bound: Polyhedron) -> bool:
-    box = bound._box
+    box = box_bounds(bound)
     return bool(len(bound.rays) if box is None else (np.isinf(box[0]) != np.isinf(box[1])).any())
 
 
@@ -58,7 +58,7 @@ class Bound:
     @classmethod
     def of(cls, bound: Polyhedron) -> "Bound":
         """The bound of a polyhedron, from the description that it was given by: no conversion is trusted."""
-        box = bound._box
+        box = box_bounds(bound)
         if box is not None:
             lower, upper = (np.where(np.isinf(side), 0.0, side) for side in box)
             return cls(lower, upper)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
 from polyobs.model.arguments import as_sample_time
 from polyobs.model.matrices import plant_matrices
 

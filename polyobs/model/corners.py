@@ -7,11 +7,11 @@ integers, and a point is left out only when weights show it to be a mixture of t
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array, frozen
 from polyobs.errors import LimitError, NumericalError
-from polyobs.geometry.arrays import EPS, Array, frozen
 from polyobs.geometry.exact import exact_rays
-from polyobs.geometry.forms import Halfspaces
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.hv_arrays import Halfspaces
+from polyobs.geometry.polyhedron import Polyhedron, given_arrays
 
 # A point this near a mixture, relative to each coordinate's size, is left out. The proofs allow for twice it.
 _MIXTURE = 4 * EPS
@@ -23,7 +23,7 @@ _WIDENINGS = (0.0, 4 * EPS, 1e-13, 1e-11, 1e-9)
 
 def proved_corners(bound: Polyhedron) -> Array:
     """Points, as rows, whose hull holds a set that is not empty and has no rays, but for its lines."""
-    given, hints = bound._given, bound.vertices
+    given, hints = given_arrays(bound), bound.vertices
     if "vertices" in given:
         points = given["vertices"]
     else:

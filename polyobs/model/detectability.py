@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InfeasibleError
-from polyobs.geometry.arrays import EPS, Array
 from polyobs.model.scaling import balance
 
 # A mode this near the unit circle counts as on it. Errs towards refusing.

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.model.detectability import unobservable_basis
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.model.scaling import balance
 
 # A pole this near the unit circle counts as on it. Rounding scatters a triple pole about so far.
@@ -53,9 +53,9 @@ class KnownModes:
 
 def known_modes(problem: Problem) -> KnownModes | None:
     """The problem's known modes on the unit circle, or None if it has none."""
-    A, E, (disturbance, _, initial) = problem.A, problem.E, problem._bounds
+    A, E, (disturbance, _, initial) = problem.A, problem.E, bounds_of(problem).sources
     pushes = _product(E, disturbance.spanning.T)
-    sources = np.hstack([pushes, problem._unknown_input, initial.spanning.T])
+    sources = np.hstack([pushes, bounds_of(problem).unknown_input, initial.spanning.T])
     sources = sources[:, sources.any(axis=0)]
     if sources[:, np.count_nonzero(sources, axis=0) == 1].any(axis=1).all():
         return None

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_matrix, frozen
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_matrix, frozen
-from polyobs.model.typed import parsed
+from polyobs.model.matlab_syntax import parsed
 
 MAX_STATES = 500
 MAX_CHANNELS = 1000

@@ -4,9 +4,9 @@ import difflib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from polyobs.common.arrays import Array, as_count, as_matrix, as_number
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_count, as_matrix, as_number
-from polyobs.model.typed import parsed
+from polyobs.model.matlab_syntax import parsed
 
 MAX_TAPS = 200_000
 MIN_GAP = 1e-5

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds
 from polyobs.model.argument_order import noticing_customary_order
 from polyobs.model.arguments import as_names, as_sample_time, as_text
 from polyobs.model.bounds import Bound, as_bound
@@ -152,7 +152,7 @@ class Problem:
         """Columns that span the directions in which a disturbance with no bound moves the state."""
         if self.disturbance.is_bounded:
             return self.E[:, :0]
-        box = self.disturbance._box
+        box = box_bounds(self.disturbance)
         columns = self.E @ self.disturbance.lines.T if box is None else self.E[:, np.isinf(box[1])]
         return columns[:, columns.any(axis=0)]
 
@@ -172,6 +172,11 @@ class ProblemBounds:
     noise: Bound
     initial_error: Bound
     unknown_input: Array
+
+    @property
+    def sources(self) -> tuple[Bound, Bound, Bound]:
+        """The three bounded parts, in order."""
+        return self.disturbance, self.noise, self.initial_error
 
 
 def bounds_of(problem: Problem) -> ProblemBounds:

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InputError, NumericalError
-from polyobs.geometry.arrays import EPS, Array
 from polyobs.model.transfer import (
     Complex,
     Ratio,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 # An entry this far below the fitted size is probably rounding, and should not steer the units.
 _OUTLIER_OCTAVES = 4.0

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from polyobs.common.arrays import EPS, Array, as_array, as_number
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import EPS, Array, as_array, as_number
 
 Complex = NDArray[Any]
 

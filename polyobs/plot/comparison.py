@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from polyobs.certify.design import Design, relative_gaps
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, VERBATIM, shown
 from polyobs.simulation.comparison import OnlineResult

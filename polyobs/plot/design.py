@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from polyobs.certify.design import NEGLIGIBLE, Design, guarantee_of
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.model.bounds import Bound
+from polyobs.model.problem import bounds_of
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PALE, VERBATIM, shown
 
@@ -56,7 +57,9 @@ def _pairs(count: int) -> list[list[int]]:
 def _outlines(d: Design, pair: list[int]) -> tuple[Array, Array]:
     """The error set and the initial error, on a pair of estimates."""
     axes = np.eye(len(d.names))[pair]
-    initial = _outline(d.problem._bounds[2], axes if d.functional is None else d.functional[pair])
+    initial = _outline(
+        bounds_of(d.problem).initial_error, axes if d.functional is None else d.functional[pair]
+    )
     # An estimate that centres a lopsided error does so from step 0.
     offsets = getattr(d.policy, "offsets", None)
     if offsets is not None and d.form == "predictor":

@@ -3,8 +3,8 @@
 import warnings
 from typing import TYPE_CHECKING
 
+from polyobs.common.atomic import FilePath, as_path, atomic_write
 from polyobs.errors import InputError
-from polyobs.io.atomic import FilePath, as_path, atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

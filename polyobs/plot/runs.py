@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
+from polyobs.model.estimate import Estimate
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, PALE, RED, SKY
-from polyobs.policies.estimator import Estimate
 from polyobs.simulation.monte_carlo import MonteCarloResult
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from polyobs.certify.design import Design
+from polyobs.common.arrays import Array
 from polyobs.errors import LimitError, NumericalError
-from polyobs.geometry.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.policies.linear import LinearPolicy
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

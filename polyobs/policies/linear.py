@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from polyobs.common.arrays import Array, as_array, as_count
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_array, as_count
 from polyobs.model.options import MAX_TAPS
 
 

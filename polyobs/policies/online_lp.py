@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
+from polyobs.contractive.cell_search import FEW_OUTPUTS
+from polyobs.contractive.centring import Centring
 from polyobs.errors import InputError
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import Body
+from polyobs.geometry.centred_polytope import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import minimax
-from polyobs.invariance.centring import Centring
-from polyobs.invariance.chambers import FEW_OUTPUTS
-from polyobs.model.problem import Problem, require_problem
+from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.policies.region import StoredForm, recovery_gain, require_region, restored_region, stored_region
 from polyobs.policies.slices import SolvedSlices, TabulatedSlices
 
@@ -51,7 +51,7 @@ class OnlineLpPolicy:
 
     def __post_init__(self) -> None:
         require_region(self.region, len(require_problem(self.problem).A))
-        if self.problem._unknown_input.size:
+        if bounds_of(self.problem).unknown_input.size:
             raise InputError("the disturbance is unbounded, so no error stays in a polytope: bound it")
 
     def __repr__(self) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_array
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.problem import Problem
 from polyobs.policies.region import StoredForm, require_region, restored_region, stored_region

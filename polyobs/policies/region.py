@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array, as_array
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_array
-from polyobs.geometry.body import is_body
+from polyobs.geometry.centred_polytope import is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.problem import Problem
 

@@ -5,22 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import Body
-from polyobs.geometry.rounding import blocks, in_range
-from polyobs.geometry.small_lp import maximise
-from polyobs.invariance.budget import Budget
-from polyobs.invariance.centring import Centring
-from polyobs.invariance.chambers import PhiPlanes
-from polyobs.invariance.outcomes import (
+from polyobs.common.arrays import Array
+from polyobs.contractive.cell_search import PhiPlanes
+from polyobs.contractive.centring import Centring
+from polyobs.contractive.vertex_pairs import (
     NOISE_PAD,
     middle,
     output_radius,
     slice_program,
     vertex_pairs,
 )
-from polyobs.model.problem import Problem
+from polyobs.contractive.work_budget import Budget
+from polyobs.errors import NumericalError
+from polyobs.geometry.centred_polytope import Body
+from polyobs.geometry.rounding import blocks, in_range
+from polyobs.geometry.small_lp import maximise
+from polyobs.model.problem import Problem, bounds_of
 
 # Each solution is shown by duality to be this near the optimum, for the size of its terms, or is refused.
 # The proof of a design adds it to the rate.
@@ -60,7 +60,7 @@ class Slices:
 
     @cached_property
     def _pushes(self) -> Array:
-        return self.problem._bounds[0].span(self.body.facets @ self.problem.E)[1]
+        return bounds_of(self.problem).disturbance.span(self.body.facets @ self.problem.E)[1]
 
     def require_optimal(self, gaps: Array) -> None:
         if not (gaps <= self.tolerance).all():
@@ -103,7 +103,7 @@ class SolvedSlices(Slices):
 
     def _explained(self, z: Array) -> Array:
         """z itself where some error can give it; elsewhere the z of the error that comes nearest."""
-        problem, body, centre = self.problem, self.body, middle(self.problem._bounds[1])
+        problem, body, centre = self.problem, self.body, middle(bounds_of(self.problem).noise)
         near = np.clip(z, centre - _FAR * self.radius, centre + _FAR * self.radius)
         M, b = slice_program(problem, body, near, self.pad)
         misfit = np.arange(len(M)) >= len(body.facets)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy

@@ -1,1 +1,1 @@
-"""Monte Carlo experiments and the online set-valued baselines."""
+"""Monte Carlo experiments."""

@@ -6,10 +6,10 @@ from itertools import islice, product
 
 import numpy as np
 
-from polyobs.certify.response import ErrorSystem
+from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
-from polyobs.geometry.arrays import Array
-from polyobs.model.problem import Problem
+from polyobs.common.arrays import Array
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
@@ -102,7 +102,7 @@ class _Search:
         self._ahead = _images(targets, problem.A)
         scale = state_scale(problem)
         self._scale = np.where(scale > 0, scale, 1.0)
-        self._beam = self._first = problem._bounds[2].extreme(self._fan(np.diag(self._scale)))
+        self._beam = self._first = bounds_of(problem).initial_error.extreme(self._fan(np.diag(self._scale)))
         self._reached = [np.sum(self._beam[: len(targets)] * targets, axis=1)]
         self._moves: list[tuple[Array, Array, Array]] = []
 
@@ -117,7 +117,7 @@ class _Search:
         outcomes = -run_loop(plant, self._policy, x, memory, noise[None], np.zeros((1, *x.shape))).state
         fan = self._fan(outcomes)
         best = np.argmax(fan @ outcomes.T, axis=1)
-        disturbance = problem._bounds[0].extreme(fan @ problem.E)
+        disturbance = bounds_of(problem).disturbance.extreme(fan @ problem.E)
         self._beam = outcomes[best] + disturbance @ problem.E.T
         self._moves.append((parents[best], disturbance, noise[best]))
         self._reached.append(np.sum(self._beam[: len(self._targets)] * self._targets, axis=1))
@@ -146,7 +146,7 @@ class _Search:
 
     def _noises(self, errors: Array) -> Array:
         """For each error: noises that mask it, that exaggerate it, and random ones."""
-        bound, rng = self._problem._bounds[1], self._rng
+        bound, rng = bounds_of(self._problem).noise, self._rng
         seen = errors @ self._problem.C.T
         lean = seen / np.where(bound.radius > 0, bound.radius, np.inf) ** 2
         masking, baring = bound.extreme(-lean), bound.extreme(lean)

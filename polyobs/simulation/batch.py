@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.parallel import one_blas_thread
+from polyobs.common.arrays import Array
+from polyobs.common.threads import one_blas_thread
 from polyobs.errors import NumericalError
-from polyobs.geometry.arrays import Array
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import LinearPlant, Policy, Trace, run_loop

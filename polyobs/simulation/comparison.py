@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.design import Design
+from polyobs.common.arrays import Array, as_count, frozen
+from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import InputError, LimitError, PolyobsError
-from polyobs.geometry.arrays import Array, as_count, frozen
 from polyobs.model.problem import Problem, require_problem
-from polyobs.model.progress import ProgressCallback, report
-from polyobs.simulation.baselines import ShammaObserver, ZonotopicFilter
 from polyobs.simulation.monte_carlo import as_seed
 from polyobs.simulation.sampling import Sampler
+from polyobs.tracking.baselines import ShammaObserver, ZonotopicFilter
 
 MAX_COMPARED_STEPS = 100_000
 

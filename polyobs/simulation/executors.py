@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from polyobs.common.arrays import as_count
 from polyobs.errors import InputError, LimitError, PolyobsError
-from polyobs.geometry.arrays import as_count
 
 MAX_WORKERS = 256
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.design import Design, guarantee_of, require_design
-from polyobs.certify.parallel import one_blas_thread
+from polyobs.common.arrays import Array, as_count, frozen
+from polyobs.common.progress import ProgressCallback, report
+from polyobs.common.threads import one_blas_thread
 from polyobs.errors import InputError, LimitError
-from polyobs.geometry.arrays import Array, as_count, frozen
 from polyobs.model.options import suggestion
-from polyobs.model.progress import ProgressCallback, report
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.online_lp import OnlineLpPolicy

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.bounds import Bound
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 
 # An input with no bound moves the state by this many times what the bounded ones can.
 _UNKNOWN_INPUT_SIZE = 1000.0
@@ -52,10 +52,12 @@ class Sampler:
 
     @classmethod
     def of(cls, problem: Problem, *, uniform: bool) -> "Sampler":
-        disturbance, noise, initial_error = (Source.of(bound, uniform) for bound in problem._bounds)
+        disturbance, noise, initial_error = (
+            Source.of(bound, uniform) for bound in bounds_of(problem).sources
+        )
         size = _unknown_input_size(problem)
         unknown = Source(Bound(-size, size), uniform)
-        return cls(disturbance, noise, initial_error, unknown, problem.E, problem._unknown_input)
+        return cls(disturbance, noise, initial_error, unknown, problem.E, bounds_of(problem).unknown_input)
 
     def drive(self, rng: np.random.Generator, disturbance: Array) -> Array:
         """What moves the state: E times the disturbance, plus fresh unknown inputs."""
@@ -68,12 +70,14 @@ class Sampler:
 
 def state_scale(problem: Problem) -> Array:
     """The size of each state's error after a step or so with no estimator; 0 where nothing moves it."""
-    disturbance, _, initial_error = problem._bounds
+    disturbance, _, initial_error = bounds_of(problem).sources
     scale = initial_error.size + np.abs(problem.E) @ disturbance.size
     return np.where(scale > 0, scale, np.abs(problem.A) @ scale)
 
 
 def _unknown_input_size(problem: Problem) -> Array:
     scale = state_scale(problem)
-    effect = np.abs(problem._unknown_input[scale > 0] / scale[scale > 0, None]).max(axis=0, initial=0.0)
+    effect = np.abs(bounds_of(problem).unknown_input[scale > 0] / scale[scale > 0, None]).max(
+        axis=0, initial=0.0
+    )
     return _UNKNOWN_INPUT_SIZE / np.where(effect > 0, effect, 1.0)

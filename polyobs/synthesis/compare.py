@@ -5,9 +5,9 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from polyobs.certify.design import Design, proved_design, steady_floors_of
+from polyobs.common.progress import ProgressCallback
 from polyobs.errors import NumericalError, PolyobsError, VerificationError
 from polyobs.model.problem import Problem
-from polyobs.model.progress import ProgressCallback
 from polyobs.synthesis.linear import kalman_policy
 from polyobs.synthesis.methods import design
 

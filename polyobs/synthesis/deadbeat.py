@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from polyobs.common.arrays import Array
 from polyobs.errors import InfeasibleError, InputError, NumericalError, PolyobsError
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array
 from polyobs.model.detectability import format_pole, moved_states, unobservable_basis
 from polyobs.model.matrices import rows_on_state, state_matrix
 from polyobs.model.scaling import balance, natural_units

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.kalman import kalman
-from polyobs.certify.model import Model
+from polyobs.common.arrays import Array
 from polyobs.errors import InfeasibleError
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array
 from polyobs.invariance.subspaces import conditioned_basis
+from polyobs.lifted.general_form import Model
+from polyobs.lifted.kalman import kalman
 from polyobs.model.detectability import unobservable_basis
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.model.scaling import balance
 from polyobs.policies.linear import LinearPolicy
 
@@ -61,10 +61,10 @@ def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled
     """Split off the unknown inputs, or raise `InfeasibleError` naming what they leave unbounded."""
     full = Model.of(problem, functional, form)
     watched = problem.C if functional is None else np.vstack([problem.C, functional])
-    x, y, _ = balance(problem.A, watched, problem._unknown_input)
+    x, y, _ = balance(problem.A, watched, bounds_of(problem).unknown_input)
     y = y[: len(problem.C)]
     A, C = full.A * x / x[:, None], full.C * x / y[:, None]
-    S = _clean(_detectability_subspace(A, C, full.start @ problem._unknown_input / x[:, None]))
+    S = _clean(_detectability_subspace(A, C, full.start @ bounds_of(problem).unknown_input / x[:, None]))
     T, W, friend = _quotient(A, C, S)
     rows = full.rows * x
     direct = rows @ S.T @ _inverse(C, S)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
 
 _MEMORY = 40
 _TRIES = 20

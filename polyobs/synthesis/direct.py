@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from polyobs.common.arrays import Array, spectral_radius
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array, spectral_radius
 from polyobs.synthesis.luenberger import Dynamics, Poles, ScaledPlant, count_poles, is_stable, observable_rows
 
 # Past this order the test is too ill-conditioned to trust, and the reduced observer takes over.

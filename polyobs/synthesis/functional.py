@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from polyobs.certify.model import base_gain
+from polyobs.common.arrays import Array, as_count, frozen
 from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array, as_count, frozen
+from polyobs.lifted.general_form import base_gain
 from polyobs.model.detectability import MARGINAL, format_pole
 from polyobs.model.matrices import rows_on_state
-from polyobs.model.problem import Problem, require_problem
+from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.model.scaling import natural_units
 from polyobs.policies.functional import FunctionalObserver
 from polyobs.policies.linear import Recursion
@@ -71,7 +71,7 @@ def functional_observer(
     if not len(L):
         raise InputError("L is empty: give one row per estimate")
     wanted, order = _poles(poles), None if order is None else as_count(order, "order")
-    if problem._unknown_input.size:
+    if bounds_of(problem).unknown_input.size:
         raise InputError(
             "the disturbance has no bound, and a functional observer does not decouple it: "
             "give it a bound, or use design(problem, functional=L)"
@@ -193,7 +193,7 @@ def _new_rows(plant: ScaledPlant, L: Array) -> Array:
 
 
 def _scaled(problem: Problem, gain: Array, x: Array, y: Array) -> ScaledPlant:
-    disturbance, noise, initial = (bound.radius for bound in problem._bounds)
+    disturbance, noise, initial = (bound.radius for bound in bounds_of(problem).sources)
     A, C = problem.A * x / x[:, None], problem.C * x / y[:, None]
     poles = np.linalg.eigvals(A - (gain * y / x[:, None]) @ C)
     return ScaledPlant(

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polyobs.certify.floors import PeakFloors, SteadyFloors, peak_floors, solve_rows, steady_floors
-from polyobs.certify.model import Model
-from polyobs.certify.parallel import for_each
-from polyobs.certify.program import Program
-from polyobs.certify.search import FilterSearch, SteadyFilter
-from polyobs.geometry.arrays import Array
+from polyobs.common.arrays import Array
+from polyobs.common.progress import ProgressCallback
+from polyobs.common.threads import for_each
+from polyobs.lifted.floor_lp import Program
+from polyobs.lifted.floors import PeakFloors, SteadyFloors, peak_floors, solve_rows, steady_floors
+from polyobs.lifted.general_form import Model
+from polyobs.lifted.horizon_search import FilterSearch, SteadyFilter
 from polyobs.model.options import MAX_TAPS
-from polyobs.model.problem import Problem
-from polyobs.model.progress import ProgressCallback
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.linear import LinearPolicy, Startup
 from polyobs.synthesis.decouple import decouple
 
@@ -53,7 +53,7 @@ def design_lifted(
     progress: ProgressCallback,
 ) -> LiftedResult:
     """The shortest filters within `gap` of the floors, or else the best that were found."""
-    reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
+    reduced = decouple(problem, functional, form) if bounds_of(problem).unknown_input.size else None
     floors = steady_floors(problem, functional, form, gap, progress)
     search, found, aims = floors.search, floors.filters, floors.values
     own_model = reduced is not None or floors.has_undisturbed_modes

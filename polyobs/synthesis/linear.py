@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.kalman import kalman
-from polyobs.certify.model import Model
-from polyobs.certify.parallel import one_blas_thread
-from polyobs.geometry.arrays import Array, spectral_radius
-from polyobs.model.problem import Problem
-from polyobs.model.progress import ProgressCallback, report
+from polyobs.common.arrays import Array, spectral_radius
+from polyobs.common.progress import ProgressCallback, report
+from polyobs.common.threads import one_blas_thread
+from polyobs.lifted.general_form import Model
+from polyobs.lifted.kalman import kalman
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.linear import LinearPolicy
 from polyobs.synthesis.decouple import decouple
 from polyobs.synthesis.descent import descend
@@ -59,7 +59,7 @@ def design_linear(
     problem: Problem, functional: Array | None, form: str, progress: ProgressCallback
 ) -> LinearPolicy:
     """The gain with the least geometric mean of errors found, of those nowhere worse than Kalman."""
-    reduced = decouple(problem, functional, form) if problem._unknown_input.size else None
+    reduced = decouple(problem, functional, form) if bounds_of(problem).unknown_input.size else None
     model = Model.of(problem, functional, form) if reduced is None else reduced.model
     with one_blas_thread():
         descent = _Descent(model)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from polyobs.certify.kalman import kalman
+from polyobs.common.arrays import Array, spectral_radius
 from polyobs.geometry import subspace
-from polyobs.geometry.arrays import Array, spectral_radius
+from polyobs.lifted.kalman import kalman
 from polyobs.model.detectability import MARGINAL
 
 Poles = NDArray[Any]

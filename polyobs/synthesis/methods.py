@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.certify.design import Design, proved_design, relative_gaps, steady_floors_of
+from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
 from polyobs.model.options import DEFAULTS, METHODS, checked_options
-from polyobs.model.problem import Problem, require_problem
-from polyobs.model.progress import ProgressCallback, report
+from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy
 from polyobs.synthesis.deadbeat import deadbeat_gain
@@ -134,7 +134,7 @@ def _policy(problem: Problem, options: dict[str, Any], progress: ProgressCallbac
         return design_linear(problem, functional, options["form"], progress)
     if method == "polyhedral":
         return design_polyhedral(problem, options["contraction"], progress)
-    if not problem._unknown_input.size:
+    if not bounds_of(problem).unknown_input.size:
         return LinearPolicy(deadbeat_gain(problem.A, problem.C))
     reduced = decouple(problem, functional, "predictor")
     try:
@@ -157,7 +157,7 @@ def _warn_of_gap(result: Design, memory: int | None) -> None:
             continue
         if memory is not None:
             cause = f"memory = {memory} may be the cause, so allow more"
-        elif kind == "peak" and result.problem._unknown_input.size:
+        elif kind == "peak" and bounds_of(result.problem).unknown_input.size:
             cause = "with an unknown input, the start-up filters ignore the initial bound on what it moves"
         elif steady_floors_of(result).has_undisturbed_modes:
             cause = "a floor starts from rest, so it misses an undisturbed pole or zero on the unit circle"

@@ -4,18 +4,18 @@ from contextlib import suppress
 
 import numpy as np
 
+from polyobs.common.arrays import Array
+from polyobs.common.progress import ProgressCallback
+from polyobs.contractive.algorithms import run_algorithm_i, run_algorithm_ii, run_with_gain
+from polyobs.contractive.centring import Centring
+from polyobs.contractive.conditions import theorem_3_1
+from polyobs.contractive.margins import ATTEMPTS, MarginSchedule
+from polyobs.contractive.vertex_pairs import NOISE_PAD, centred_injections, output_radius, vertex_pairs
 from polyobs.errors import InfeasibleError, LimitError, PolyobsError
-from polyobs.geometry.arrays import Array
-from polyobs.geometry.body import Body
+from polyobs.geometry.centred_polytope import Body
 from polyobs.geometry.polyhedron import Polyhedron
-from polyobs.invariance.algorithms import run_algorithm_i, run_algorithm_ii, run_with_gain
-from polyobs.invariance.attempts import ATTEMPTS, MarginSchedule
-from polyobs.invariance.breakpoints import theorem_3_1
-from polyobs.invariance.centring import Centring
-from polyobs.invariance.outcomes import NOISE_PAD, centred_injections, output_radius, vertex_pairs
 from polyobs.invariance.subspaces import conditioned_basis
-from polyobs.model.problem import Problem
-from polyobs.model.progress import ProgressCallback
+from polyobs.model.problem import Problem, bounds_of
 from polyobs.model.scaling import balance
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy
@@ -140,7 +140,7 @@ def _refuse_huge_offsets(centring: Centring, body: Body) -> None:
 
 
 def _refuse_unknown_input(problem: Problem) -> None:
-    unknown = problem._unknown_input
+    unknown = bounds_of(problem).unknown_input
     if unknown.size:
         reach = (
             np.abs(conditioned_basis(problem.A, problem.C, unknown))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyobs.certify.model import Model
-from polyobs.geometry.arrays import Array, spectral_radius
+from polyobs.common.arrays import Array, spectral_radius
+from polyobs.lifted.general_form import Model
 
 _MAX_ENTRIES = 2**24
 # A gain with a pole this near the unit circle counts as unstable.

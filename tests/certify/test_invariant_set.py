@@ -8,11 +8,11 @@ import pytest
 from polyobs import InputError, Polyhedron, Problem, VerificationError, analyze, check_contractivity, design
 from polyobs.certify import one_step
 from polyobs.certify.invariant_set import InvariantSetCertificate
-from polyobs.invariance.chambers import CellSearch as Search
-from polyobs.invariance.outcomes import noise_corners
+from polyobs.contractive.cell_search import CellSearch as Search
+from polyobs.contractive.vertex_pairs import noise_corners
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
-from tests.invariance.theorem import paper_example, random_plant
+from tests.contractive.theorem import paper_example, random_plant
 
 
 @cache

@@ -6,7 +6,7 @@ import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, Polyhedron, VerificationError, analyze, design
 from polyobs.certify.linear import LinearCertificate
-from polyobs.certify.model import base_gain
+from polyobs.lifted.general_form import base_gain
 from polyobs.policies.linear import LinearPolicy, Startup
 from tests.oracles import errors_of_run, measured_worst_inputs
 from tests.plants import AWKWARD, make, paper

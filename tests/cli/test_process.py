@@ -9,7 +9,7 @@ import pytest
 
 from polyobs import Problem, analyze, save_design
 from polyobs.cli import terminal
-from polyobs.model.progress import Progress
+from polyobs.common.progress import Progress
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs pipes, signals and resource limits")
 

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyobs import LimitError, NumericalError, Polyhedron
+from polyobs.common.arrays import EPS
 from polyobs.geometry import conversion
-from polyobs.geometry.arrays import EPS
 from polyobs.geometry.lp import LinearProgram
 from tests.geometry.kinds import DISGUISES, Disguise, assert_same, random_set
 from tests.geometry.oracle import Exact, whole

@@ -9,8 +9,8 @@ from matplotlib import rc_context
 
 from polyobs import InputError, LimitError, Problem, analyze, design, monte_carlo
 from polyobs.certify.design import Design
+from polyobs.model.estimate import Estimate
 from polyobs.plot import plot_comparison, plot_design, plot_estimates, plot_monte_carlo, save_figure
-from polyobs.policies.estimator import Estimate
 from polyobs.simulation.comparison import compare_online
 from tests.simulation.cases import ROTATION, UNIT, lopsided, made, paper
 

@@ -9,7 +9,7 @@ from polyobs.geometry.small_lp import Minimax, minimax
 from polyobs.policies import online_lp
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
-from tests.invariance.theorem import epsilon, paper_example, random_plant, random_set
+from tests.contractive.theorem import epsilon, paper_example, random_plant, random_set
 
 BOX = Polyhedron.box([-1, -1], [1, 1])
 TABLE = {"breakpoints": [-1, 0, 2], "injections": [[1, 0], [0, 0], [2, 4]], "gain": [[10], [0]]}

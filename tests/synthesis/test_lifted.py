@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from polyobs import GapWarning, Problem, design
-from polyobs.certify.response import ErrorSystem
+from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
 from tests.oracles import errors_of_run
 from tests.plants import AWKWARD, MARGINAL, SHARED, make, paper, rescaled, shared

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from polyobs import analyze, design
-from polyobs.certify.model import Model, base_gain
+from polyobs.lifted.general_form import Model, base_gain
 from polyobs.synthesis.compare import compare
 from polyobs.synthesis.linear import _Descent, kalman_policy
 from polyobs.synthesis.worst_case_gradient import WorstCase

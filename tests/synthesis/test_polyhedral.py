@@ -13,7 +13,7 @@ from polyobs import (
 from polyobs.policies.loop import LinearPlant, run_loop
 from polyobs.policies.online_lp import OnlineLpPolicy
 from polyobs.policies.piecewise import PiecewiseAffinePolicy
-from tests.invariance.theorem import in_units, paper_example, random_plant
+from tests.contractive.theorem import in_units, paper_example, random_plant
 
 
 def polyhedral(problem, contraction=1.0):

@@ -1,0 +1,163 @@
+"""A problem as a table of keys and values, whatever file holds it."""
+
+from typing import Any
+
+import numpy as np
+
+from polyobs.common.arrays import Array, as_matrix
+from polyobs.errors import InputError, PolyobsError
+from polyobs.files.documents import known_keys, require_keys
+from polyobs.files.matrices import numbers, vector
+from polyobs.files.text import folded
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds, given_arrays
+from polyobs.model.continuous import sampled
+from polyobs.model.matlab_syntax import quoted
+from polyobs.model.matrices import plant_matrices
+from polyobs.model.options import DEFAULTS
+from polyobs.model.problem import PROBLEM_KEYS, Problem
+
+_KEYS = (*PROBLEM_KEYS, "continuous")
+_BOUNDS = ("disturbance", "noise", "initial_error")
+_SET_FORMS = (("lower", "upper"), ("A", "b", "Ae", "be"), ("vertices", "rays", "lines"))
+_SET_KEYS = tuple(key for form in _SET_FORMS for key in form)
+_OTHER_NAMES = {"ts": "dt", "sample_time": "dt", "sampling_time": "dt"}
+
+
+def problem_of(table: Any, name: str = "") -> Problem:
+    """The problem that a table states. `name` is the table's own key, if it is inside another."""
+    if isinstance(table, dict):
+        _refuse_misleading_keys(table)
+    values = known_keys(table, _KEYS, name)
+    require_keys(values, "AC", name)
+    try:
+        with np.errstate(over="raise"):
+            return Problem(**_arguments(values))
+    except FloatingPointError:
+        raise InputError("the problem's numbers overflow floating point: rescale it, or write inf") from None
+
+
+def _arguments(values: dict[str, Any]) -> dict[str, Any]:
+    values |= {key: numbers(values[key], key) for key in (*"ACEBD", "dt") if key in values}
+    matrices = plant_matrices(*(values.get(key) for key in "ACEBD"))
+    sizes = (matrices["E"].shape[1], *matrices["C"].shape)
+    values |= {
+        key: _bound(values[key], key, n) for key, n in zip(_BOUNDS, sizes, strict=True) if key in values
+    }
+    if "design" in values:
+        values["design"] = options_of(values["design"])
+    if _flag(values.pop("continuous", False), "continuous"):
+        values = sampled(values)
+    elif "dt" in values and not values["dt"].any():
+        raise InputError("dt is 0: for a continuous model, give continuous = true and the sample time as dt")
+    return values
+
+
+def table_of(problem: Problem) -> dict[str, Any]:
+    """The table, of arrays and text, from which `problem_of` makes exactly this problem again."""
+    table = {key: getattr(problem, key) for key in ("name", "source", *PROBLEM_KEYS)}
+    table |= {key: set_table(table[key]) for key in _BOUNDS} | {"design": dict(problem.design) or None}
+    if not problem.inputs:
+        table |= {"B": None, "D": None, "inputs": None}
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def options_of(table: Any) -> dict[str, Any]:
+    """Options of `design` from a file, as the types that a caller would pass."""
+    options = known_keys(table, DEFAULTS, "design")
+    for key, value in options.items():
+        if isinstance(DEFAULTS[key], str):
+            options[key] = folded(value) if isinstance(value, str) else quoted(value)
+        elif key == "memory":
+            count = vector(value, key).tolist()
+            options[key] = int(count[0]) if len(count) == 1 and count[0].is_integer() else value
+        else:
+            options[key] = numbers(value, key)
+    return options
+
+
+def set_table(bound: Polyhedron) -> dict[str, Array]:
+    """A polyhedron as it was given, so that nothing is converted or rounded."""
+    if (box := box_bounds(bound)) is not None:
+        return dict(zip(_SET_FORMS[0], box, strict=True))
+    return {key: array for key, array in given_arrays(bound).items() if len(array)} or {
+        "A": bound.A,
+        "b": bound.b,
+    }
+
+
+def set_of(table: Any, name: str, size: int) -> Polyhedron:
+    """The polyhedron in `size` dimensions that the table called `name` states."""
+    parts = known_keys(table, _SET_KEYS, name)
+    forms = [form for form in _SET_FORMS if parts.keys() & set(form)]
+    if len(forms) != 1:
+        given = " and ".join(parts) or "nothing"
+        raise InputError(f"{name} gives {given}: give lower and upper, or A and b, or vertices")
+    if "lower" in forms[0]:
+        return _box(parts, name, size)
+    for group in (("A", "b"), ("Ae", "be"), ("vertices",)):
+        if parts.keys() & set(group) or group[0] == forms[0][0] == "vertices":
+            require_keys(parts, group, name)
+    arrays = [
+        vector(parts.get(key, []), f"{name}.{key}")
+        if key in ("b", "be")
+        else _rows(parts.get(key, []), f"{name}.{key}", size)
+        for key in forms[0]
+    ]
+    try:
+        if "vertices" in parts:
+            return Polyhedron.from_vertices(arrays[0], rays=arrays[1], lines=arrays[2])
+        return Polyhedron(arrays[0], arrays[1], Ae=arrays[2], be=arrays[3])
+    except PolyobsError as error:
+        raise type(error)(f"in {name}, {error}") from None
+
+
+def _bound(value: Any, name: str, size: int) -> Array | Polyhedron:
+    return set_of(value, name, size) if isinstance(value, dict) else numbers(value, name)
+
+
+def _box(parts: dict[str, Any], name: str, size: int) -> Polyhedron:
+    require_keys(parts, ("lower", "upper"), name)
+    sides = {key: vector(parts[key], f"{name}.{key}") for key in ("lower", "upper")}
+    for key, side in sides.items():
+        if len(side) not in (1, size):
+            raise InputError(f"{name}.{key} has {len(side)} entries: give {size}, or just one")
+    lower, upper = (np.broadcast_to(side, size) for side in sides.values())
+    for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise InputError(f"{name} runs from {lower[i]:g} to {upper[i]:g} in entry {i}: put lower below upper")
+    return Polyhedron.box(lower, upper)
+
+
+def _rows(value: Any, name: str, size: int) -> Array:
+    rows = as_matrix(numbers(value, name), name, vector="column" if size == 1 else "row")
+    if rows.size and rows.shape[1] != size:
+        raise InputError(
+            f"{name} has {rows.shape[1]} columns but the bound has {size} entries: give rows of {size}"
+        )
+    return rows.reshape(-1, size)
+
+
+def _flag(value: Any, name: str) -> bool:
+    word = folded(str(value)) if isinstance(value, str | int | float) else ""
+    if word not in ("true", "1", "1.0", "false", "0", "0.0"):
+        raise InputError(f"{name} is {quoted(value)}: give true or false")
+    return word in ("true", "1", "1.0")
+
+
+def _refuse_misleading_keys(table: dict[str, Any]) -> None:
+    """Name the mistakes for which "unknown key" would mislead, or which would pass unseen."""
+    keys = {folded(key) for key in table}
+    for key, value in table.items():
+        word = folded(key)
+        if word in _OTHER_NAMES:
+            raise InputError(f"unknown key {quoted(key)}: did you mean {_OTHER_NAMES[word]!r}?")
+        if word in DEFAULTS:
+            raise InputError(f"unknown key {quoted(key)}: put it in the [design] table")
+        if key.strip() == "d" and "A" in table and "disturbance" not in keys:
+            raise InputError("the key 'd' may mean the matrix D or the disturbance: write D or disturbance")
+        if word in (*_BOUNDS, "design") and isinstance(value, dict):
+            own = () if word == "design" else ("a", "b")
+            for inner in value:
+                if folded(inner) not in own and folded(inner) in map(folded, _KEYS):
+                    raise InputError(
+                        f"{quoted(inner)} is inside the table [{word}]: move it above the tables"
+                    )

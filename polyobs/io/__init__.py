@@ -1,1 +1,0 @@
-"""Problem files, design files, measured logs and C code."""

@@ -1,0 +1,1 @@
+"""The LPV and nonlinear deadbeat observers, which are exact when there is no noise."""

@@ -1,0 +1,1 @@
+"""Estimators whose intervals are computed from the data, sample by sample."""

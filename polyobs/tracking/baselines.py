@@ -1,0 +1,248 @@
+"""Set-valued observers that work online: the rivals of a design whose bounds are fixed in advance."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyobs.common.arrays import EPS, Array, as_count
+from polyobs.errors import InputError, LimitError, NumericalError
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.estimate import Contradiction, Estimate, one_step
+from polyobs.model.options import checked_options
+from polyobs.model.problem import Problem, bounds_of, require_problem
+from polyobs.model.signals import first_guess, plant_samples
+
+# Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
+MAX_EXACT_DIMENSION = 6
+MAX_VERTICES = 500
+# A Minkowski sum is refused beforehand if it has this many candidate points for each vertex of the budget.
+_SUMS_PER_VERTEX = 4
+
+# Each operation widens its set by this share of the set's extent. That errs outward, and is above the
+# error of a polyhedron's vertices.
+_WIDENING = 1e-8
+
+# A dilation that covers rounding may be this large; a thinner set has its facets moved instead.
+_MOST_DILATION = 1e-5
+
+
+class _SetObserver(ABC):
+    """Holds a set of states as a centre and a set of offsets from it; corrects it, then predicts it."""
+
+    def __init__(
+        self, problem: Problem, x0: ArrayLike | None, form: str, functional: ArrayLike | None
+    ) -> None:
+        self._problem, n = require_problem(problem), len(problem.A)
+        if bounds_of(problem).unknown_input.size:
+            raise InputError(
+                "a set-valued observer needs a bound on every disturbance: give one, or use design"
+            )
+        options = checked_options({"form": form, "functional": functional}, n)
+        self._current, self._rows = options.get("form") == "current", options.get("functional", np.eye(n))
+        self._centre = first_guess(x0, np.zeros(n))
+        self._step, self._contradiction = 0, Contradiction()
+        # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
+        self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
+
+    def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
+        """Take one sample and return one row of `run`."""
+        return one_step(self.run, y, u)
+
+    def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
+        """Take the samples y (T × outputs) and u (T × inputs); return a row for each, as a design does.
+
+        The estimate is the middle of the interval. An inconsistent sample is marked and left unused.
+        """
+        outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=False)
+        lower, upper = np.empty((2, len(outputs), len(self._rows)))
+        consistent = np.empty(len(outputs), dtype=bool)
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                for k, sample in enumerate(zip(outputs, inputs, strict=True)):
+                    (lower[k], upper[k]), consistent[k] = self._take(*sample)
+        except FloatingPointError:
+            raise NumericalError(
+                f"the set overflows at sample {self._step}: it does not stay bounded"
+            ) from None
+        guaranteed = self._contradiction.guaranteed(consistent)
+        return Estimate(lower / 2 + upper / 2, lower, upper, consistent, guaranteed=guaranteed)
+
+    def _take(self, y: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
+        problem = self._problem
+        A, B, C, D = problem.A, problem.B, problem.C, problem.D
+        disturbance, noise, _ = bounds_of(problem).sources
+        before = None if self._current else self._interval()
+        z = y - C @ self._centre - D @ u
+        consistent = self._correct(z, self._margin(C, np.abs(y) + np.abs(D) @ np.abs(u), noise.size))
+        interval = before or self._interval()
+        margin = self._margin(A, np.abs(B) @ np.abs(u), np.abs(problem.E) @ disturbance.size)
+        self._centre = A @ self._centre + B @ u
+        self._predict(margin)
+        self._step += 1
+        return interval, consistent
+
+    def _margin(self, M: Array, known: Array | float, bounded: Array | float) -> Array:
+        """A bound on the rounding of M x plus known and bounded terms of the given sizes."""
+        size = np.abs(M)
+        spread = size @ self._extent() + bounded
+        return self._rounding * (size @ np.abs(self._centre) + known) + _WIDENING * spread
+
+    def _interval(self) -> tuple[Array, Array]:
+        (low, high), middle = self._span(), self._rows @ self._centre
+        margin = self._margin(self._rows, 0.0, 0.0)
+        return middle + (low - margin), middle + (high + margin)
+
+    @abstractmethod
+    def _extent(self) -> Array:
+        """The largest |offset| of each state."""
+
+    @abstractmethod
+    def _span(self) -> tuple[Array, Array]:
+        """The least and the largest offset of each estimate."""
+
+    @abstractmethod
+    def _correct(self, z: Array, margin: Array) -> bool:
+        """Use the innovation z, known to within `margin`, if the set can explain it; say whether it can."""
+
+    @abstractmethod
+    def _predict(self, margin: Array) -> None:
+        """Move the offsets on by a step, and widen them by `margin`."""
+
+
+class ShammaObserver(_SetObserver):
+    """The exact set of states that explain all samples so far: X⁺ = A (X ∩ {x : y − C x ∈ N}) + E D.
+
+    This is Shamma's observer, which Dórea and Pimenta compare theirs with. No guaranteed interval is
+    narrower. The set gains vertices as it goes: `run` raises `LimitError` past `max_vertices`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x0: ArrayLike | None = None,
+        *,
+        form: str = "predictor",
+        functional: ArrayLike | None = None,
+        max_vertices: int = MAX_VERTICES,
+    ) -> None:
+        super().__init__(problem, x0, form, functional)
+        self._budget = as_count(max_vertices, "max_vertices", least=1)
+        n, disturbances = len(problem.A), int(np.count_nonzero(bounds_of(problem).disturbance.radius))
+        if max(n, disturbances) > MAX_EXACT_DIMENSION:
+            raise LimitError(
+                f"exact sets are limited to {MAX_EXACT_DIMENSION} states and disturbances, but the plant has "
+                f"{n} and {disturbances}: use the zonotopic filter"
+            )
+        self._noise = _inequalities(problem.noise)
+        self._drive = problem.E @ problem.disturbance
+        self._set, self._slack = problem.initial_error, np.zeros(n)
+        self._vertices = self._set.vertices
+
+    def _extent(self) -> Array:
+        return np.abs(self._vertices).max(axis=0) + self._slack
+
+    def _span(self) -> tuple[Array, Array]:
+        values, slack = self._vertices @ self._rows.T, np.abs(self._rows) @ self._slack
+        return values.min(axis=0) - slack, values.max(axis=0) + slack
+
+    def _correct(self, z: Array, margin: Array) -> bool:
+        G, g = self._noise
+        explained = self._set & Polyhedron(-G @ self._problem.C, g - G @ z + np.abs(G) @ margin)
+        consistent = len(explained.vertices) > 0
+        if consistent:
+            self._set = explained
+        self._vertices, self._slack = self._within_budget(self._set), np.zeros_like(self._slack)
+        return consistent
+
+    def _predict(self, margin: Array) -> None:
+        sums = len(self._vertices) * len(self._drive.vertices)
+        if sums > _SUMS_PER_VERTEX * self._budget:
+            raise LimitError(
+                f"the exact set needs the hull of {sums} points at step {self._step}, too many for the "
+                f"budget of {self._budget} vertices: use the zonotopic filter"
+            )
+        reached = Polyhedron.from_vertices(self._vertices @ self._problem.A.T) + self._drive
+        vertices = self._within_budget(reached)
+        middle = vertices.mean(axis=0)
+        self._centre, self._vertices = self._centre + middle, vertices - middle
+        self._slack = margin + EPS * np.abs(self._centre)
+        G, g = _inequalities(reached)
+        room, needed = g - G @ middle, np.abs(G) @ self._slack
+        # Moving each facet by its own amount would split the vertices at which many facets meet.
+        if ((room > 0) & (needed <= _MOST_DILATION * room)).all():
+            needed = room * np.max(needed / room)
+        self._set = Polyhedron(G, room + needed)
+
+    def _within_budget(self, polytope: Polyhedron) -> Array:
+        if len(polytope.vertices) > self._budget:
+            raise LimitError(
+                f"the exact set has {len(polytope.vertices)} vertices at step {self._step}, past the budget "
+                f"of {self._budget}: use the zonotopic filter"
+            )
+        return polytope.vertices
+
+
+def _inequalities(polytope: Polyhedron) -> tuple[Array, Array]:
+    return np.vstack([polytope.A, polytope.Ae, -polytope.Ae]), np.r_[polytope.b, polytope.be, -polytope.be]
+
+
+class ZonotopicFilter(_SetObserver):
+    """A Kalman filter on the zonotope {c + R s : |s| ≤ 1}, with R Rᵀ in the role of the covariance.
+
+    This is Combastel's filter. It keeps `order` generators per state, and boxes the shortest. A bound that
+    is not a box is replaced by its bounding box.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x0: ArrayLike | None = None,
+        *,
+        form: str = "predictor",
+        functional: ArrayLike | None = None,
+        order: int = 50,
+    ) -> None:
+        super().__init__(problem, x0, form, functional)
+        self._most = as_count(order, "order", least=1) * len(problem.A)
+        initial = bounds_of(problem).initial_error
+        self._centre = self._centre + (initial.lower + initial.upper) / 2
+        self._R = np.diag(initial.radius + EPS * (np.abs(self._centre) + initial.size))
+
+    def _extent(self) -> Array:
+        return np.abs(self._R).sum(axis=1)
+
+    def _span(self) -> tuple[Array, Array]:
+        radius = np.abs(self._rows @ self._R).sum(axis=1)
+        return -radius, radius
+
+    def _correct(self, z: Array, margin: Array) -> bool:
+        noise, R = bounds_of(self._problem).noise, self._R
+        z, F = z - (noise.lower + noise.upper) / 2, np.diag(noise.radius + margin)
+        seen = np.hstack([self._problem.C @ R, F])
+        reach = np.abs(seen).sum(axis=1)
+        if (np.abs(z) > reach).any():
+            return False
+        # The Kalman gain R Rᵀ Cᵀ (C R Rᵀ Cᵀ + F Fᵀ)⁻¹, without squaring the condition. Any gain is sound.
+        unit = np.where(reach > 0, reach, 1.0)
+        K = R @ np.linalg.pinv(seen / unit[:, None])[: R.shape[1]] / unit
+        rounding = self._rounding * (np.abs(self._centre) + self._extent() + 2 * np.abs(K) @ reach)
+        self._centre = self._centre + K @ z
+        self._R = np.hstack([R - K @ seen[:, : R.shape[1]], -K @ F, np.diag(rounding)])
+        return True
+
+    def _predict(self, margin: Array) -> None:
+        A, E, disturbance = self._problem.A, self._problem.E, bounds_of(self._problem).disturbance
+        self._centre = self._centre + E @ ((disturbance.lower + disturbance.upper) / 2)
+        self._R = _reduced(np.hstack([A @ self._R, E * disturbance.radius, np.diag(margin)]), self._most)
+
+
+def _reduced(R: Array, most: int) -> Array:
+    """A zonotope of at most `most` generators that holds R's: the shortest are replaced by their box."""
+    if R.shape[1] <= most:
+        return R
+    # Lengths are taken relative to each state's range, so that the choice does not depend on units.
+    extent = np.abs(R).sum(axis=1, keepdims=True)
+    longest = np.argsort(-np.square(R / np.where(extent > 0, extent, 1.0)).sum(axis=0), kind="stable")
+    kept, boxed = np.split(R[:, longest], [most - len(R)], axis=1)
+    return np.hstack([kept, np.diag(np.abs(boxed).sum(axis=1))])
