@@ -9,7 +9,7 @@ from string import Template
 
 import numpy as np
 
-from polyobs.certify.design import Design, require_design
+from polyobs.certify.design import Design, guarantee_of, require_design
 from polyobs.codegen.c_bounds import schedule_of
 from polyobs.codegen.c_parts import (
     Part,
@@ -255,7 +255,7 @@ def _acting_inputs(d: Design) -> int:
 def _parts(d: Design, table_rows: int) -> tuple[list[Part], float]:
     """The parts in the order in which they run, and the widening of the bounds."""
     law = policy_parts(d.policy)
-    guarantee, inputs = d._guarantee, _acting_inputs(d)
+    guarantee, inputs = guarantee_of(d), _acting_inputs(d)
     if guarantee.drift is not None:
         raise InputError(
             "rounding builds up for ever in a mode that is known exactly and is not a constant, and the C "

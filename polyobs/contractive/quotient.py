@@ -14,7 +14,7 @@ from polyobs.geometry import subspace
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.detectability import hidden_modes
 from polyobs.model.problem import Problem, bounds_of
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import balance, plant_in_units
 
 # A leak out of the lines, or off a flat set, that is this small for the data is rounding. It errs towards
 # a finite rate, so that a subspace that was computed in floating point passes.
@@ -41,7 +41,7 @@ class Quotient:
     @classmethod
     def of(cls, problem: Problem, lines: Array) -> "Quotient":
         x, y, _ = balance(problem.A, problem.C, problem.E)
-        A, C = problem.A * x / x[:, None], problem.C * x / y[:, None]
+        A, C = plant_in_units(problem.A, problem.C, x, y)
         along = subspace.span(lines / x)
         across = subspace.complement(along)
         seen, leaving = C @ along.T, across @ A @ along.T

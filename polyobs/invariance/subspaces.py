@@ -12,7 +12,7 @@ from polyobs.geometry import subspace
 from polyobs.geometry.polyhedron import Polyhedron, from_basis, line_rows
 from polyobs.geometry.spans import Span
 from polyobs.model.matrices import columns_on_state, rows_on_state, state_matrix
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import balance, from_units, in_units, plant_in_units
 
 # The share of ‖A‖ by which a friend may miss. It is looser than the rank tolerance, and so errs towards
 # accepting a subspace that was computed elsewhere.
@@ -64,7 +64,7 @@ def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) ->
     x, y, _ = balance(A, C, rows.T)
     basis = subspace.span(rows / x)
     refusal = "S is not conditioned invariant, as A (S ∩ ker C) leaves it", "minimal_conditioned_subspace"
-    return _friend(A * x / x[:, None], C * x / y[:, None], basis, *refusal) * x[:, None] / y
+    return from_units(_friend(*plant_in_units(A, C, x, y), basis, *refusal), x, y)
 
 
 def controlled_friend(A: ArrayLike, B: ArrayLike, V: ArrayLike | Polyhedron) -> Array:
@@ -83,7 +83,7 @@ def controlled_friend(A: ArrayLike, B: ArrayLike, V: ArrayLike | Polyhedron) -> 
     x, _, u = balance(A, A[:0], np.hstack([B, rows.T]))
     u, dual = u[: B.shape[1]], subspace.kernel(rows / x)
     refusal = "V is not controlled invariant, as A V leaves V + im B", "maximal_controlled_subspace"
-    return -_friend((A * x / x[:, None]).T, (B * u / x[:, None]).T, dual, *refusal).T * u[:, None] / x
+    return -from_units(_friend(in_units(A, x, x).T, in_units(B, x, u).T, dual, *refusal).T, u, x)
 
 
 def conditioned_basis(A: Array, C: Array, E: Array) -> Array:
@@ -94,7 +94,7 @@ def conditioned_basis(A: Array, C: Array, E: Array) -> Array:
 def _balanced_conditioned(A: Array, C: Array, E: Array) -> tuple[Array, Array]:
     """The limit of S ← S + A (S ∩ ker C) from im E, and the units of the states that it is in."""
     x = balance(A, C, E)[0]
-    A, unseen, S = A * x / x[:, None], subspace.kernel(C * x), subspace.span(E.T / x)
+    A, unseen, S = in_units(A, x, x), subspace.kernel(C * x), subspace.span(E.T / x)
     size = subspace.norm(A)
     while True:
         grown = subspace.add(S, subspace.intersect(S, unseen) @ A.T, size)

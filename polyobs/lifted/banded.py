@@ -20,6 +20,7 @@ from scipy.linalg import cython_lapack, lapack
 
 from polyobs.common.arrays import Array
 from polyobs.lifted.kalman import Kalman
+from polyobs.model.scaling import in_units
 
 # The variance of the made-up disturbances, relative to the real ones: about the root of eps, which balances
 # their effect against the digits that they cancel.
@@ -57,9 +58,7 @@ class Stencil:
         if not E.any(axis=0).all() or np.linalg.cond(E / np.linalg.norm(E, axis=0)) > _MAX_CONDITION:
             return None
         inverse = np.linalg.inv(np.hstack([E, scipy.linalg.qr(E)[0][:, r:]]))
-        rows = np.block(
-            [[-inverse @ (A * x / x[:, None]), inverse], [-C * x / noise[:, None], np.zeros((p, n))]]
-        )
+        rows = np.block([[-inverse @ in_units(A, x, x), inverse], [-in_units(C, noise, x), np.zeros((p, n))]])
         bands = max(int(np.ptp(np.flatnonzero(row))) for row in rows if row.any()) + 1
         # x(k + 1) is the second state of step k and the first of step k + 1.
         both = np.vstack([np.pad(rows[:, n:], ((0, 0), (0, n))), rows])

@@ -12,7 +12,7 @@ from polyobs.lifted.kalman import Kalman, kalman
 from polyobs.model.bounds import Bound
 from polyobs.model.known import known_modes
 from polyobs.model.problem import Problem, bounds_of
-from polyobs.model.scaling import natural_units
+from polyobs.model.scaling import in_units, natural_units
 
 # Per state. Rotations alone cancel by the root of the number of states.
 _MAX_CANCELLATION = 5.0
@@ -81,8 +81,8 @@ class Model:
         return model
 
     def _in_schur_basis(self, matrix: Array, x: Array) -> "Model":
-        x = x * scipy.linalg.matrix_balance(matrix * x / x[:, None], permute=False, separate=True)[1][0]
-        triangle, vectors = scipy.linalg.schur(matrix * x / x[:, None])
+        x = x * scipy.linalg.matrix_balance(in_units(matrix, x, x), permute=False, separate=True)[1][0]
+        triangle, vectors = scipy.linalg.schur(in_units(matrix, x, x))
         back, forth = x[:, None] * vectors, vectors.T / x
         A = triangle if matrix is self.A else forth @ self.A @ back
         changed: dict[str, Any] = {"G": forth @ self.G, "start": forth @ self.start, "C": self.C @ back}

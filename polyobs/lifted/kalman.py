@@ -9,7 +9,7 @@ import scipy.linalg
 from polyobs.common.arrays import Array, spectral_radius
 from polyobs.errors import NumericalError
 from polyobs.model.detectability import hidden_modes
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import from_units, in_units, signal_units
 
 # Every output gets at least this fraction of its own size as noise, so that the gain exists.
 _LEAST_NOISE = 1e-6
@@ -20,8 +20,6 @@ _TARGET = 1 - 2e-3
 _SAME_POLE = 1e-9
 # Rounding scatters a repeated pole by a root of eps, so poles this near the circle count as on it.
 _NEAR_CIRCLE = 1e-3
-# What is left of a cancellation, below this part of its terms, is not a size.
-_CANCELLED = 1e-7
 # The size of an innovation is at least this part of its output's.
 _LEAST_INNOVATION = 1e-3
 
@@ -46,8 +44,8 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
 
     `initial` is the size of each state's initial error: the scale where nothing else gives one.
     """
-    x, y = _natural_units(A, G, C, H, initial)
-    A, G, C, H = A * x / x[:, None], G / x[:, None], C * x / y[:, None], H / y[:, None]
+    x, y = signal_units(A, G, C, H, initial)
+    A, G, C, H = in_units(A, x, x), G / x[:, None], in_units(C, y, x), H / y[:, None]
     n, p = len(A), len(C)
     slowest = max([abs(pole) for pole, _ in hidden_modes(A, C)], default=0.0)
     drift = None
@@ -77,27 +75,7 @@ def kalman(A: Array, G: Array, C: Array, H: Array, initial: Array) -> Kalman:
     _, gain, P, S = best
     size = (np.sqrt(np.abs(np.diag(P))) + 1) * x
     innovation = np.maximum(np.sqrt(np.diag(S)), _LEAST_INNOVATION) * y
-    return Kalman(gain * x[:, None] / y, P * x * x[:, None], innovation, size, drift)
-
-
-def _natural_units(A: Array, G: Array, C: Array, H: Array, initial: Array) -> tuple[Array, Array]:
-    """Sizes of the states and outputs that move with the user's units.
-
-    A state's size is what the disturbance does to it in a short time, or else what the initial error
-    does, or else its balanced unit.
-    """
-    step = A / (1.05 * max(1.0, spectral_radius(A)))
-    balanced, balanced_outputs, _ = balance(A, C)
-    x, y = np.zeros(len(A)), np.linalg.norm(H, axis=1)
-    for source in (G, np.diag(initial), np.diag(balanced)):
-        spread, power = source @ source.T, step
-        for _ in range(max(4, len(A).bit_length() + 1)):
-            spread, power = spread + power @ spread @ power.T, power @ power
-        size = np.sqrt(np.abs(np.diag(spread)))
-        size[size < _CANCELLED * (np.abs(step) @ size)] = 0.0
-        x = np.where(x > 0, x, size)
-        y = np.where(y > 0, y, np.abs(C) @ size)
-    return np.where(x > 0, x, balanced), np.where(y > 0, y, balanced_outputs)
+    return Kalman(from_units(gain, x, y), P * x * x[:, None], innovation, size, drift)
 
 
 def _marginal_subspace(A: Array) -> Array:

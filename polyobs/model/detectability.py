@@ -6,7 +6,7 @@ import numpy as np
 
 from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InfeasibleError
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import balance, plant_in_units
 
 # A mode this near the unit circle counts as on it. Errs towards refusing.
 MARGINAL = 1e-10
@@ -34,7 +34,7 @@ def unobservable_basis(A: Array, C: Array) -> Array:
 def hidden_modes(A: Array, C: Array) -> list[tuple[complex, Array]]:
     """Each mode that C does not see, slowest first, with how much it moves each state."""
     x, y, _ = balance(A, C)
-    A, C = A * x / x[:, None], C * x / y[:, None]
+    A, C = plant_in_units(A, C, x, y)
     basis = unobservable_basis(A, C)
     poles, vectors = np.linalg.eig(basis.T @ A @ basis)
     modes = [(complex(pole), np.abs(basis @ v)) for pole, v in zip(poles, vectors.T, strict=True)]

@@ -12,7 +12,7 @@ import scipy.linalg
 from polyobs.common.arrays import Array
 from polyobs.model.detectability import unobservable_basis
 from polyobs.model.problem import Problem, bounds_of
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import balance, in_units
 
 # A pole this near the unit circle counts as on it. Rounding scatters a triple pole about so far.
 _ON_CIRCLE = 2e-5
@@ -60,7 +60,7 @@ def known_modes(problem: Problem) -> KnownModes | None:
     if sources[:, np.count_nonzero(sources, axis=0) == 1].any(axis=1).all():
         return None
     x = balance(A, A[:0], sources)[0]
-    scaled, columns = A * x / x[:, None], sources / x[:, None]
+    scaled, columns = in_units(A, x, x), sources / x[:, None]
     unreached = unobservable_basis(scaled.T, (columns / np.abs(columns).max(axis=0)).T)
     # Rounding can hide from that rank test what the pattern of zeros shows.
     for basis in (unreached, np.eye(len(A))[:, _unlinked(A, sources)]):

@@ -1,20 +1,40 @@
-"""Units in which a plant's matrices are well scaled, whatever units they were given in."""
+"""Units in which a plant's matrices are well scaled, whatever units they were given in.
+
+`balance` is the one routine that fits units to the matrices. `natural_units` frees its result of the user's
+units, and `signal_units` prefers the sizes of the signals where the bounds give any.
+"""
 
 import numpy as np
 
-from polyobs.common.arrays import Array
+from polyobs.common.arrays import Array, spectral_radius
 
 # An entry this far below the fitted size is probably rounding, and should not steer the units.
 _OUTLIER_OCTAVES = 4.0
+# What is left of a cancellation, below this part of its terms, is not a size.
+_CANCELLED = 1e-7
+
+
+def in_units(M: Array, rows: Array, columns: Array) -> Array:
+    """The map M, for arguments measured in units of `columns` and results in units of `rows`."""
+    return M * columns / rows[:, None]
+
+
+def from_units(M: Array, rows: Array, columns: Array) -> Array:
+    """The inverse of `in_units`."""
+    return M * rows[:, None] / columns
+
+
+def plant_in_units(A: Array, C: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """A and C, with the states in units of x and the outputs in units of y."""
+    return in_units(A, x, x), in_units(C, y, x)
 
 
 def balance(A: Array, C: Array, E: Array | None = None) -> tuple[Array, Array, Array]:
     """Units (powers of two) for the states, the outputs and the columns of E.
 
-    With ``x, y, d = balance(A, C, E)``, the nonzero entries of ``A * x / x[:, None]``,
-    ``C * x / y[:, None]`` and ``E * d / x[:, None]`` are as near to 1 as a robust fit of their
-    logarithms makes them. The fit moves with the user's units, so rank decisions made on the scaled
-    matrices do not depend on those.
+    With ``x, y, d = balance(A, C, E)``, the nonzero entries of ``plant_in_units(A, C, x, y)`` and
+    ``in_units(E, x, d)`` are as near to 1 as a robust fit of their logarithms makes them. The fit moves
+    with the user's units, so rank decisions made on the scaled matrices do not depend on those.
     """
     n, p = len(A), len(C)
     r = 0 if E is None else E.shape[1]
@@ -57,5 +77,25 @@ def natural_units(A: Array, C: Array) -> tuple[Array, Array]:
     # Unequal factors keep a plant of round numbers off the ties in that rounding.
     units *= np.exp2(0.1 * np.sin(np.arange(len(units))))
     x, y = units[:n], units[n:]
-    x_more, y_more, _ = balance(A * x / x[:, None], C * x / y[:, None])
+    x_more, y_more, _ = balance(*plant_in_units(A, C, x, y))
     return x * x_more, y * y_more
+
+
+def signal_units(A: Array, G: Array, C: Array, H: Array, initial: Array) -> tuple[Array, Array]:
+    """Sizes of the states and outputs that move with the user's units.
+
+    A state's size is what the disturbance does to it in a short time, or else what the initial error
+    does, or else its balanced unit.
+    """
+    step = A / (1.05 * max(1.0, spectral_radius(A)))
+    balanced, balanced_outputs, _ = balance(A, C)
+    x, y = np.zeros(len(A)), np.linalg.norm(H, axis=1)
+    for source in (G, np.diag(initial), np.diag(balanced)):
+        spread, power = source @ source.T, step
+        for _ in range(max(4, len(A).bit_length() + 1)):
+            spread, power = spread + power @ spread @ power.T, power @ power
+        size = np.sqrt(np.abs(np.diag(spread)))
+        size[size < _CANCELLED * (np.abs(step) @ size)] = 0.0
+        x = np.where(x > 0, x, size)
+        y = np.where(y > 0, y, np.abs(C) @ size)
+    return np.where(x > 0, x, balanced), np.where(y > 0, y, balanced_outputs)

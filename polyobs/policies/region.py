@@ -12,6 +12,7 @@ from polyobs.errors import InputError, LimitError
 from polyobs.geometry.centred_polytope import is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.problem import Problem
+from polyobs.model.scaling import from_units, plant_in_units
 
 MAX_REGION_STATES = 8
 MAX_REGION_FACETS = 5000
@@ -68,11 +69,11 @@ def recovery_gain(problem: Problem, errors: Array, outputs: Array) -> Array:
     from scipy.linalg import LinAlgWarning, solve_discrete_are
 
     outputs = np.where(outputs > 0, outputs, 1.0)
-    A, C = problem.A * errors / errors[:, None], problem.C * errors / outputs[:, None]
+    A, C = plant_in_units(problem.A, problem.C, errors, outputs)
     with warnings.catch_warnings(action="ignore", category=LinAlgWarning), np.errstate(all="ignore"):
         try:
             P = solve_discrete_are(A.T, C.T, np.eye(len(A)), np.eye(len(C)))
             gain = np.linalg.solve(C @ P @ C.T + np.eye(len(C)), C @ P @ A.T).T
         except ValueError:
             gain = A @ np.linalg.pinv(C)
-    return gain * errors[:, None] / outputs
+    return from_units(gain, errors, outputs)

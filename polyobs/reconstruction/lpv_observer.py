@@ -16,6 +16,7 @@ from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.scaling import from_units
 from polyobs.model.signals import as_signal
 from polyobs.policies.noise_free import NoiseFreeObserver
 from polyobs.reconstruction.lpv_system import LpvSystem, balanced
@@ -159,7 +160,7 @@ class LpvObserver(NoiseFreeObserver):
                 f"inverse system there: choose other values"
             )
         x, _, y = balanced(self.system).units
-        return P * x[:, None] / x, Q * x[:, None] / np.tile(y, len(points))
+        return from_units(P, x, x), Q * x[:, None] / np.tile(y, len(points))
 
     def run(self, y: ArrayLike, theta: ArrayLike) -> Reconstruction:
         """Reconstruct ``functional @ x(k)`` in row k, from y (T × outputs) and θ (T × parameters).

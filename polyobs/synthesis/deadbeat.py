@@ -11,7 +11,7 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError, PolyobsE
 from polyobs.geometry import subspace
 from polyobs.model.detectability import format_pole, moved_states, unobservable_basis
 from polyobs.model.matrices import rows_on_state, state_matrix
-from polyobs.model.scaling import balance, natural_units
+from polyobs.model.scaling import balance, from_units, natural_units, plant_in_units
 
 # Past this many states the Newton step is too ill-conditioned to help.
 _POLISHED_STATES = 40
@@ -46,7 +46,7 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
         raise InputError("C is empty: give one row per output")
     # One output leaves no choice, and powers of two add no rounding. With more, L is the least in norm.
     x, y = balance(A, C)[:2] if len(C) == 1 else natural_units(A, C)
-    A, C = A * x / x[:, None], C * x / y[:, None]
+    A, C = plant_in_units(A, C, x, y)
     _require_deadbeat_observable(A, C)
     # Neither the subspaces nor the check depend on the size of A, and its powers now stay in range.
     size = np.exp2(np.ceil(np.log2(max(subspace.norm(A), 1.0))))
@@ -57,7 +57,7 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
         left, without = (_residual(A / size, C, gain, steps) for gain in (L, 0 * L))
     if not left <= max(size**-steps, without):
         raise _failure(A, C)
-    return L * size * x[:, None] / y
+    return from_units(L * size, x, y)
 
 
 def _intersect(A: Array, C: Array) -> tuple[Array, int]:

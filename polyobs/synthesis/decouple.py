@@ -18,7 +18,7 @@ from polyobs.lifted.general_form import Model
 from polyobs.lifted.kalman import kalman
 from polyobs.model.detectability import unobservable_basis
 from polyobs.model.problem import Problem, bounds_of
-from polyobs.model.scaling import balance
+from polyobs.model.scaling import balance, plant_in_units
 from polyobs.policies.linear import LinearPolicy
 
 # A zero this near the unit circle lets the unknown input build up without bound. Errs towards refusing.
@@ -63,7 +63,7 @@ def decouple(problem: Problem, functional: Array | None, form: str) -> Decoupled
     watched = problem.C if functional is None else np.vstack([problem.C, functional])
     x, y, _ = balance(problem.A, watched, bounds_of(problem).unknown_input)
     y = y[: len(problem.C)]
-    A, C = full.A * x / x[:, None], full.C * x / y[:, None]
+    A, C = plant_in_units(full.A, full.C, x, y)
     S = _clean(_detectability_subspace(A, C, full.start @ bounds_of(problem).unknown_input / x[:, None]))
     T, W, friend = _quotient(A, C, S)
     rows = full.rows * x

@@ -13,7 +13,7 @@ from polyobs.lifted.general_form import base_gain
 from polyobs.model.detectability import MARGINAL, format_pole
 from polyobs.model.matrices import rows_on_state
 from polyobs.model.problem import Problem, bounds_of, require_problem
-from polyobs.model.scaling import natural_units
+from polyobs.model.scaling import in_units, natural_units, plant_in_units
 from polyobs.policies.functional import FunctionalObserver
 from polyobs.policies.linear import Recursion
 from polyobs.synthesis.direct import MAX_DIRECT_ORDER, DirectApproach
@@ -194,10 +194,10 @@ def _new_rows(plant: ScaledPlant, L: Array) -> Array:
 
 def _scaled(problem: Problem, gain: Array, x: Array, y: Array) -> ScaledPlant:
     disturbance, noise, initial = (bound.radius for bound in bounds_of(problem).sources)
-    A, C = problem.A * x / x[:, None], problem.C * x / y[:, None]
-    poles = np.linalg.eigvals(A - (gain * y / x[:, None]) @ C)
+    A, C = plant_in_units(problem.A, problem.C, x, y)
+    poles = np.linalg.eigvals(A - in_units(gain, x, y) @ C)
     return ScaledPlant(
-        A, C, problem.E * disturbance / x[:, None], np.diag(noise / y), np.diag(initial / x), poles
+        A, C, in_units(problem.E, x, disturbance), np.diag(noise / y), np.diag(initial / x), poles
     )
 
 

@@ -12,6 +12,7 @@ from polyobs.common.threads import one_blas_thread
 from polyobs.lifted.general_form import Model
 from polyobs.lifted.kalman import kalman
 from polyobs.model.problem import Problem, bounds_of
+from polyobs.model.scaling import in_units
 from polyobs.policies.linear import LinearPolicy
 from polyobs.synthesis.decouple import decouple
 from polyobs.synthesis.descent import descend
@@ -179,7 +180,7 @@ class _Descent:
     def _preconditioner(self, at: _Gains, scale: Array) -> Array:
         """Moves of the gain that matter about equally: the observability Gramian's inverse root."""
         model, size = self._model, self._base.size
-        power = (model.A - at.gain @ model.C) * size / size[:, None]
+        power = in_units(model.A - at.gain @ model.C, size, size)
         rows = np.vstack([model.rows * size / scale[:, None], 1e-2 * np.eye(len(size))])
         gramian = rows.T @ rows
         for _ in range(22):
@@ -206,7 +207,7 @@ class _Descent:
 
         model, y, live = self._model, self._base.innovation, self._radius > 0
         x = np.maximum(np.sqrt(np.abs(np.diag(self._base.covariance))), 1e-4 * self._base.size)
-        A, C, rows = model.A * x / x[:, None], model.C * x / y[:, None], model.rows * x
+        A, C, rows = in_units(model.A, x, x), in_units(model.C, y, x), model.rows * x
         G, H = (model.G * self._radius / x[:, None])[:, live], (model.H * self._radius / y[:, None])[:, live]
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
         rows = np.linalg.qr(rows).R
