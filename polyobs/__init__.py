@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from polyobs.files.design_file import load_design as load_design
     from polyobs.files.design_file import save_design as save_design
     from polyobs.files.problem_file import load_problem as load_problem
+    from polyobs.files.problem_writer import save_problem as save_problem
     from polyobs.geometry.polyhedron import Polyhedron as Polyhedron
     from polyobs.invariance.maximal import (
         maximal_controlled_invariant_set as maximal_controlled_invariant_set,
@@ -38,6 +39,7 @@ if _typing.TYPE_CHECKING:
     from polyobs.invariance.subspaces import maximal_controlled_subspace as maximal_controlled_subspace
     from polyobs.invariance.subspaces import minimal_conditioned_subspace as minimal_conditioned_subspace
     from polyobs.logs.estimate import estimate_log as estimate_log
+    from polyobs.model.parameters import Parameter as Parameter
     from polyobs.model.problem import Problem as Problem
     from polyobs.policies.loop import Policy as Policy
     from polyobs.policies.online_lp import OnlineLpPolicy as OnlineLpPolicy
@@ -72,6 +74,8 @@ _HOMES = {
     "logs.estimate": "estimate_log",
     "files.problem_file": "load_problem",
     "reconstruction.lpv_system": "LpvSystem",
+    "files.problem_writer": "save_problem",
+    "model.parameters": "Parameter",
     "model.problem": "Problem",
     "policies.loop": "Policy",
     "policies.online_lp": "OnlineLpPolicy",

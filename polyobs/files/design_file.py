@@ -1,8 +1,6 @@
 """Saved designs: one versioned JSON file with the claims, the options, the problem and the policy."""
 
 import base64
-import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +10,21 @@ from polyobs.certify.design import Design, require_design
 from polyobs.common.arrays import Array, as_count
 from polyobs.common.atomic import FilePath, as_path, atomic_write
 from polyobs.errors import InputError, LimitError
-from polyobs.files.documents import known_keys, parse_json, require_keys, require_modest
+from polyobs.files.documents import json_text, known_keys, parse_json, require_keys, require_modest
 from polyobs.files.matrices import numbers
 from polyobs.files.problem_file import problem_path
 from polyobs.files.problem_table import options_of, problem_of, table_of
 from polyobs.files.text import encoding_of, folded, read_bytes, reading, repaired
 from polyobs.model.matlab_syntax import quoted
 from polyobs.model.options import suggestion
-from polyobs.model.problem import Problem
+from polyobs.model.problem import Problem, continuous_model, pin_sampled_matrices
 from polyobs.policies.linear import LinearPolicy, Recursion, Startup
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import ONLINE_LP_FORM
 from polyobs.policies.piecewise import PIECEWISE_FORM
 
 FORMAT = "polyobs-design"
-VERSION = 1
+VERSION = 2
 MAX_DESIGN_BYTES = 256 * 2**20
 
 # A policy's larger arrays are packed, which is half the size of their digits and many times quicker.
@@ -34,6 +32,11 @@ _PLAIN_NUMBERS = 64
 
 _CLAIMS = ("steady_bound", "peak_bound")
 _KEYS = ("format", "version", *_CLAIMS, "options", "problem", "policy")
+# A problem with no other keys than these is saved in version 1, which every release reads.
+_FIRST_PROBLEM_KEYS = {*"ABCDE", "disturbance", "noise", "initial_error", "dt", "design"}
+_FIRST_PROBLEM_KEYS |= {"name", "source", "states", "inputs", "outputs"}
+_FIRST_DESIGN_KEYS = {"method", "objective", "gap", "memory", "contraction", "form", "functional"}
+_SAMPLED = ("A", "B", "E", "offset")
 _OPTIONS = ("method", "objective", "form", "gap", "contraction", "functional")
 _ON_SETS = {"piecewise-affine": PIECEWISE_FORM, "online-lp": ONLINE_LP_FORM}
 _STARTUP = ("row", "start", "stop", "taps")
@@ -42,23 +45,43 @@ _STARTUP = ("row", "start", "stop", "taps")
 def save_design(d: Design, path: FilePath) -> None:
     """Write a design, with its problem, to one JSON file: whole, or not at all. No number is rounded.
 
+    The file is of format version 1, unless the problem has a first guess, offsets, limits or parameters.
+    It is then of version 2, which also keeps a continuous model.
+
+    Parameters
+    ----------
+    d : Design
+    path : str or path
+
+    Returns
+    -------
+    None
+
     Raises
     ------
     InputError
         If the file cannot be written, or the policy is of a kind that has no saved form.
     LimitError
         If the file would be too large for `load_design`.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from polyobs import design, load_problem
+    >>> with TemporaryDirectory() as folder:
+    ...     save_design(design(load_problem("dc-motor")), f"{folder}/motor.json")
     """
     options = {key: getattr(require_design(d), key) for key in _OPTIONS}
+    version, problem = _problem_tables(d.problem)
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version,
         **{key: getattr(d, key) for key in _CLAIMS},
         "options": options,
-        "problem": table_of(d.problem),
+        **problem,
         "policy": _packed(_policy_table(d.policy)),
     }
-    text = _json(document) + "\n"
+    text = json_text(document) + "\n"
     if len(text) > MAX_DESIGN_BYTES:
         raise LimitError(
             f"the design takes {len(text) / 2**20:.0f} MiB, past the limit of "
@@ -72,18 +95,39 @@ def save_design(d: Design, path: FilePath) -> None:
 def load_design(path: FilePath) -> Design:
     """Read a design that `save_design` wrote. Its claims are taken as they stand: `verify` checks them.
 
+    Parameters
+    ----------
+    path : str or path
+        A file of any format version up to this release's. Nothing in it is evaluated or unpickled.
+
+    Returns
+    -------
+    Design
+        With its problem and its policy. The floors are computed on first use.
+
     Raises
     ------
     InputError
         If the file is missing, malformed, or of a newer version.
     LimitError
         If it is too large, or nested too deeply.
+
+    Examples
+    --------
+    >>> from tempfile import TemporaryDirectory
+    >>> from polyobs import design, load_problem
+    >>> with TemporaryDirectory() as folder:
+    ...     save_design(design(load_problem("dc-motor")), f"{folder}/motor.json")
+    ...     d = load_design(f"{folder}/motor.json")
+    >>> d.verify()
+    >>> d.names
+    ('angle', 'speed', 'current')
     """
     file = as_path(path)
     with reading(file):
-        table = known_keys(_document(file), _KEYS)
+        table = known_keys(_document(file), (*_KEYS, "sampled"))
         require_keys(table, _KEYS)
-        problem = problem_of(table["problem"], "problem")
+        problem = _problem(table)
         options = options_of(known_keys(table["options"], _OPTIONS, "options"))
         require_keys(options, ["method"], "options")
         claims: dict[str, Any] = {key: numbers(table[key], key) for key in _CLAIMS}
@@ -112,10 +156,32 @@ def _document(file: Path) -> dict[str, Any]:
     version = as_count(table.get("version"), "version", least=1)
     if version > VERSION:
         raise InputError(
-            f"the file is of format version {quoted(version)}, and this polyobs reads version {VERSION}: "
-            f"install a newer polyobs"
+            f"the file is of format version {quoted(version)}, and this polyobs reads up to version "
+            f"{VERSION}: install a newer polyobs"
         )
     return table
+
+
+def _problem_tables(problem: Problem) -> tuple[int, dict[str, Any]]:
+    """The lowest version that can hold the problem, and its part of the file.
+
+    A continuous model comes with its sampled matrices, because another library may round them differently.
+    """
+    table = table_of(problem, as_sampled=True)
+    if table.keys() <= _FIRST_PROBLEM_KEYS and problem.design.keys() <= _FIRST_DESIGN_KEYS:
+        return 1, {"problem": table}
+    sampled = continuous_model(problem) and {key: table.get(key) for key in _SAMPLED}
+    return 2, {"problem": table_of(problem), "sampled": sampled}
+
+
+def _problem(table: dict[str, Any]) -> Problem:
+    problem = problem_of(table["problem"], "problem")
+    if "sampled" in table:
+        matrices = known_keys(table["sampled"], _SAMPLED, "sampled")
+        pin_sampled_matrices(
+            problem, {key: numbers(value, f"sampled.{key}") for key, value in matrices.items()}
+        )
+    return problem
 
 
 def _opens_as_json(file: Path) -> bool:
@@ -204,18 +270,3 @@ def _unpacked(value: Any, name: str) -> Array:
         return np.frombuffer(base64.b64decode(data, validate=True), "<f8").reshape(sizes)
     except (ValueError, TypeError, OverflowError):
         raise InputError(f"the packed array {name} is damaged: save the design again") from None
-
-
-def _json(value: Any, indent: str = "") -> str:
-    """Strict JSON in ASCII, with a line for each key and each row of a matrix. None is left out."""
-    inner = indent + " "
-    if isinstance(value, dict):
-        lines = [f"{inner}{json.dumps(k)}: {_json(v, inner)}" for k, v in value.items() if v is not None]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 1):
-        return "[\n" + ",\n".join(inner + _json(part, inner) for part in value) + f"\n{indent}]"
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list):
-        value = [entry if math.isfinite(entry) else str(entry) for entry in value]
-    return json.dumps(value, allow_nan=False)

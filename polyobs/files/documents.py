@@ -1,11 +1,14 @@
-"""TOML and JSON, parsed within limits, and tables whose keys are checked."""
+"""TOML and JSON, parsed within limits; JSON written; and tables whose keys are checked."""
 
 import json
+import math
 import re
 import tomllib
 from collections.abc import Collection, Iterable
 from itertools import accumulate, islice
 from typing import Any
+
+import numpy as np
 
 from polyobs.errors import InputError, LimitError
 from polyobs.files.text import folded
@@ -60,6 +63,21 @@ def parse_toml(text: str) -> dict[str, Any]:
         return tomllib.loads(_with_loose_keys_quoted(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"not valid TOML: {str(error)[:200]}{_toml_hint(text, str(error))}") from None
+
+
+def json_text(value: Any, indent: str = "") -> str:
+    """Strict JSON in ASCII, with a line for each key and each row of a matrix. None is left out."""
+    inner = indent + " "
+    if isinstance(value, dict):
+        lines = [f"{inner}{json.dumps(k)}: {json_text(v, inner)}" for k, v in value.items() if v is not None]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim > 1):
+        return "[\n" + ",\n".join(inner + json_text(part, inner) for part in value) + f"\n{indent}]"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list):
+        value = [entry if math.isfinite(entry) else str(entry) for entry in value]
+    return json.dumps(value, allow_nan=False)
 
 
 def require_modest(text: str, *, toml: bool = False) -> None:

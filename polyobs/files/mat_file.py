@@ -111,9 +111,8 @@ class _Reader:
         if kind == _CELL:
             return name, [self.matrix(part, name, depth + 1)[1] for part in parts]
         if kind == _STRUCT:
-            if math.prod(shape) != 1:
-                raise InputError(f"{quoted(name)} is an array of structs: give one struct")
-            return name, self.fields(parts, name, depth)
+            structs = self.structs(parts, name, depth, math.prod(shape))
+            return name, structs if len(structs) > 1 else structs[0]
         if kind == _CHAR:
             return name, self.text(next(parts), shape[0])
         logical = bool(flags & _LOGICAL_FLAG)
@@ -132,10 +131,15 @@ class _Reader:
         if depth > MAX_NESTING:
             raise LimitError(f"the file is nested past the limit of {MAX_NESTING} levels: flatten it")
 
-    def fields(self, parts: Iterator[_Element], name: str, depth: int) -> dict[str, Any]:
+    def structs(self, parts: Iterator[_Element], name: str, depth: int, count: int) -> list[dict[str, Any]]:
         width, names = int(self.integers(next(parts))[0]), next(parts)[1]
-        keys = (_name(names[at : at + width]) for at in range(0, len(names), width))
-        return distinct((key, self.matrix(next(parts), f"{name}.{key}", depth + 1)[1]) for key in keys)
+        structs = []
+        for _ in range(count):
+            self.spend(0, depth)
+            keys = (_name(names[at : at + width]) for at in range(0, len(names), width))
+            fields = ((key, self.matrix(next(parts), f"{name}.{key}", depth + 1)[1]) for key in keys)
+            structs.append(distinct(fields))
+        return structs
 
     def text(self, element: _Element, rows: int) -> str | list[str]:
         encoding = _TEXT_TYPES[element[0]]

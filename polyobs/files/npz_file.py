@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.errors import InputError, LimitError, PolyobsError
-from polyobs.files.documents import MAX_VALUES
+from polyobs.files.documents import MAX_NESTING, MAX_VALUES
 from polyobs.model.matlab_syntax import quoted
 
 _MAX_MEMBERS = 1000
@@ -64,8 +64,10 @@ def _value(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
 
 
 def _put(table: dict[str, Any], name: str, value: Any) -> None:
-    outer, dot, key = name.rpartition(".")
-    home = table.setdefault(outer, {}) if dot else table
+    home, (*path, key) = table, name.split(".", MAX_NESTING)
+    for part in path:
+        home = home.setdefault(part, {}) if isinstance(home, dict) else home
+    outer = ".".join(path)
     if not isinstance(home, dict) or key in home:
         raise InputError(f"the key {quoted(outer or key)} is given twice: keep one")
     home[key] = value

@@ -30,9 +30,19 @@ _EXAMPLES = Path(__file__).parent.parent / "examples"
 def load_problem(path: FilePath) -> Problem:
     """Read a problem from a TOML, JSON, .mat or .npz file, or the shipped example of that name.
 
-    The file's keys are `Problem`'s arguments. A bound may also be a table with `lower` and `upper`, with
-    `A` and `b`, or with `vertices`. With ``continuous = true`` the model is sampled by zero-order hold,
-    which assumes that the disturbance, like the input, is constant between samples.
+    The file's keys are `Problem`'s arguments. A bound or a limit may also be a table with `lower` and
+    `upper`, with `A` and `b`, or with `vertices`, and each parameter is a table of `Parameter`'s arguments.
+    With ``continuous = true`` the model is sampled by zero-order hold, which assumes that the disturbance,
+    like the input, is constant between samples.
+
+    Parameters
+    ----------
+    path : str or path
+        A file, or an example's name such as "dc-motor". Nothing in a file is evaluated or unpickled.
+
+    Returns
+    -------
+    Problem
 
     Raises
     ------

@@ -10,14 +10,17 @@ from polyobs.files.documents import known_keys, require_keys
 from polyobs.files.matrices import numbers, vector
 from polyobs.files.text import folded
 from polyobs.geometry.polyhedron import Polyhedron, box_bounds, given_arrays
-from polyobs.model.continuous import sampled
 from polyobs.model.matlab_syntax import quoted
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import DEFAULTS
-from polyobs.model.problem import PROBLEM_KEYS, Problem
+from polyobs.model.parameters import Parameter, terms_of
+from polyobs.model.problem import PROBLEM_KEYS, Problem, arguments_of, continuous_model, sampled_problem
 
 _KEYS = (*PROBLEM_KEYS, "continuous")
 _BOUNDS = ("disturbance", "noise", "initial_error")
+_LIMITS = ("state_limits", "input_limits")
+_VECTORS = ("x0", "offset", "output_offset")
+_PARAMETER_KEYS = ("name", "lower", "upper", "kind", *"ABCD")
 _SET_FORMS = (("lower", "upper"), ("A", "b", "Ae", "be"), ("vertices", "rays", "lines"))
 _SET_KEYS = tuple(key for form in _SET_FORMS for key in form)
 _OTHER_NAMES = {"ts": "dt", "sample_time": "dt", "sampling_time": "dt"}
@@ -31,33 +34,69 @@ def problem_of(table: Any, name: str = "") -> Problem:
     require_keys(values, "AC", name)
     try:
         with np.errstate(over="raise"):
-            return Problem(**_arguments(values))
+            is_continuous = _flag(values.pop("continuous", False), "continuous")
+            arguments = _arguments(values)
+            if not is_continuous and "dt" in arguments and not arguments["dt"].any():
+                raise InputError(
+                    "dt is 0: for a continuous model, give continuous = true and the sample time as dt"
+                )
+            return sampled_problem(arguments) if is_continuous else Problem(**arguments)
     except FloatingPointError:
         raise InputError("the problem's numbers overflow floating point: rescale it, or write inf") from None
 
 
 def _arguments(values: dict[str, Any]) -> dict[str, Any]:
-    values |= {key: numbers(values[key], key) for key in (*"ACEBD", "dt") if key in values}
+    values |= {key: numbers(values[key], key) for key in (*"ACEBD", *_VECTORS, "dt") if key in values}
     matrices = plant_matrices(*(values.get(key) for key in "ACEBD"))
-    sizes = (matrices["E"].shape[1], *matrices["C"].shape)
-    values |= {
-        key: _bound(values[key], key, n) for key, n in zip(_BOUNDS, sizes, strict=True) if key in values
-    }
+    (p, n), r, m = matrices["C"].shape, matrices["E"].shape[1], matrices["B"].shape[1]
+    if not m and "input_limits" in values:
+        raise InputError("input_limits is given but the plant has no inputs: leave it out")
+    sizes = dict(zip((*_BOUNDS, *_LIMITS), (r, p, n, n, m), strict=True))
+    values |= {key: _bound(values[key], key, size) for key, size in sizes.items() if key in values}
     if "design" in values:
         values["design"] = options_of(values["design"])
-    if _flag(values.pop("continuous", False), "continuous"):
-        values = sampled(values)
-    elif "dt" in values and not values["dt"].any():
-        raise InputError("dt is 0: for a continuous model, give continuous = true and the sample time as dt")
+    if "parameters" in values:
+        values["parameters"] = list(map(_parameter, _parameter_tables(values["parameters"])))
     return values
 
 
-def table_of(problem: Problem) -> dict[str, Any]:
-    """The table, of arrays and text, from which `problem_of` makes exactly this problem again."""
-    table = {key: getattr(problem, key) for key in ("name", "source", *PROBLEM_KEYS)}
-    table |= {key: set_table(table[key]) for key in _BOUNDS} | {"design": dict(problem.design) or None}
-    if not problem.inputs:
-        table |= {"B": None, "D": None, "inputs": None}
+def _parameter_tables(value: Any) -> list[Any]:
+    """A table for each parameter, from a list of them, from one, or from a table of them by name."""
+    if isinstance(value, dict) and all(isinstance(part, dict) for part in value.values()):
+        return [{"name": name} | part for name, part in value.items()]
+    return value if isinstance(value, list) else [value]
+
+
+def _parameter(table: Any) -> Parameter:
+    if isinstance(table, dict):
+        _refuse_stray_keys(table, "[parameters]", _PARAMETER_KEYS)
+    parts = known_keys(table, _PARAMETER_KEYS, "a parameter")
+    require_keys(parts, ["name"], "a parameter")
+    own = f"the parameter {quoted(parts['name'])}"
+    require_keys(parts, ("lower", "upper"), own)
+    parts |= {
+        key: numbers(parts[key], f"{key} of {own}") for key in ("lower", "upper", *"ABCD") if key in parts
+    }
+    if isinstance(parts.get("kind"), str):
+        parts["kind"] = folded(parts["kind"])
+    return Parameter(**parts)
+
+
+def table_of(problem: Problem, *, as_sampled: bool = False) -> dict[str, Any]:
+    """The table, of arrays and text, from which `problem_of` makes exactly this problem again.
+
+    `as_sampled` gives the sampled matrices in place of a continuous model, which suits no parameter.
+    """
+    is_continuous = not as_sampled and continuous_model(problem) is not None
+    table: dict[str, Any] = {"name": None, "source": None, "continuous": is_continuous or None}
+    table |= arguments_of(problem, as_sampled=as_sampled)
+    table |= {key: set_table(table[key]) for key in (*_BOUNDS, *_LIMITS) if table[key] is not None}
+    table |= {key: None for key in _VECTORS if not table[key].any()}
+    table["design"] = dict(problem.design) or None
+    table["parameters"] = [
+        {key: getattr(parameter, key) for key in _PARAMETER_KEYS[:4]} | terms_of(parameter)
+        for parameter in problem.parameters
+    ] or None
     return {key: value for key, value in table.items() if value is not None}
 
 
@@ -154,10 +193,11 @@ def _refuse_misleading_keys(table: dict[str, Any]) -> None:
             raise InputError(f"unknown key {quoted(key)}: put it in the [design] table")
         if key.strip() == "d" and "A" in table and "disturbance" not in keys:
             raise InputError("the key 'd' may mean the matrix D or the disturbance: write D or disturbance")
-        if word in (*_BOUNDS, "design") and isinstance(value, dict):
-            own = () if word == "design" else ("a", "b")
-            for inner in value:
-                if folded(inner) not in own and folded(inner) in map(folded, _KEYS):
-                    raise InputError(
-                        f"{quoted(inner)} is inside the table [{word}]: move it above the tables"
-                    )
+        if word in (*_BOUNDS, *_LIMITS, "design") and isinstance(value, dict):
+            _refuse_stray_keys(value, word, () if word == "design" else _SET_KEYS)
+
+
+def _refuse_stray_keys(table: dict[str, Any], name: str, own: tuple[str, ...]) -> None:
+    for key in table:
+        if folded(key) not in map(folded, own) and folded(key) in map(folded, _KEYS):
+            raise InputError(f"{quoted(key)} is inside the table [{name}]: move it above the tables")

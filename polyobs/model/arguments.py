@@ -1,11 +1,14 @@
-"""Checks on a problem's sample time and names."""
+"""Checks on a problem's sample time, vectors, limits and names."""
 
 from typing import Any
 
 import numpy as np
 
-from polyobs.common.arrays import as_number
+from polyobs.common.arrays import Array, as_array, as_number, frozen
 from polyobs.errors import InputError
+from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.bounds import as_set
+from polyobs.model.matlab_syntax import parsed
 
 
 def as_sample_time(value: Any) -> float:
@@ -14,6 +17,26 @@ def as_sample_time(value: Any) -> float:
     if dt <= 0:
         raise InputError(f"dt is {dt:g}: give a sample time above 0")
     return dt
+
+
+def as_vector(value: Any, key: str, size: int, what: str) -> Array:
+    """A number for each of the plant's `size` `what`, such as "states". None and 0 stand for zeros."""
+    array = as_array(0 if value is None else parsed(value, key), key)
+    if not array.ndim and not array:
+        return frozen(np.zeros(size))
+    if array.size != size or max(array.shape, default=1) != size:
+        given = "is a matrix" if array.size == size else f"has {array.size} entries"
+        raise InputError(f"{key} {given} but the plant has {size} {what}: give one number for each")
+    return frozen(array.ravel())
+
+
+def as_limits(value: Any, key: str, size: int, what: str) -> Polyhedron | None:
+    """Optional limits on the plant's `size` `what`: half-widths, which may be inf, or any polyhedron."""
+    if value is None:
+        return None
+    if not size:
+        raise InputError(f"{key} is given but the plant has no {what}: leave it out")
+    return as_set(value, key, size, f"the plant has {size} {what}")
 
 
 def as_text(value: Any, key: str) -> str | None:

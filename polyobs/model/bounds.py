@@ -12,8 +12,8 @@ from polyobs.model.corners import proved_corners
 from polyobs.model.matlab_syntax import parsed
 
 
-def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: bool = False) -> Polyhedron:
-    """A half-width, a vector of half-widths or a Polyhedron, as a checked Polyhedron of `size` entries."""
+def as_set(value: Any, name: str, size: int, sized_by: str) -> Polyhedron:
+    """A half-width, a vector of half-widths or a Polyhedron, as a set of `size` entries that is not empty."""
     if not isinstance(value, Polyhedron):
         widths = as_array(parsed(value, name), name, allow_inf=True)
         if widths.ndim and widths.size != max(widths.shape):
@@ -31,6 +31,12 @@ def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: 
         raise InputError(f"{name} is a set in {value.dim} dimensions but {sized_by}: give one in {size}")
     if value.is_empty:
         raise InputError(f"{name} is an empty set: check the signs of its bounds")
+    return value
+
+
+def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: bool = False) -> Polyhedron:
+    """A half-width, a vector of half-widths or a Polyhedron, as a checked Polyhedron of `size` entries."""
+    value = as_set(value, name, size, sized_by)
     if not value.is_bounded:
         if not allow_unknown:
             raise InputError(f"{name} is unbounded: give a finite bound (only the disturbance may be inf)")

@@ -8,7 +8,6 @@ import numpy as np
 
 from polyobs.errors import InputError
 from polyobs.model.arguments import as_sample_time
-from polyobs.model.continuous import sampled
 from polyobs.model.realisation import minimal_realisation
 from polyobs.model.transfer import Ratio, Transfer, controller_form, observer_form
 
@@ -18,19 +17,17 @@ _SAME_TIME = 1e-9
 _DEFAULT_LABEL = re.compile(r"(x|u|y|sys)\[\d+\](\$.*)?")
 
 
-def system_arguments(system: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """`Problem`'s arguments for a python-control or scipy.signal model, and the user's other arguments."""
+def system_arguments(system: Any, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+    """`Problem`'s arguments for a model and the user's other arguments, and whether it is continuous."""
     packages = {kind.__module__.partition(".")[0] for kind in type(system).__mro__}
     read = _from_control if "control" in packages else _from_scipy
     model, dt = read(system)
     merged = model | {key: value for key, value in arguments.items() if value is not None}
-    if dt is True:
-        return merged
-    if dt == 0:
-        return sampled(merged)
+    if dt is True or dt == 0:
+        return merged, dt is not True
     if abs(as_sample_time(merged.setdefault("dt", dt)) - dt) > _SAME_TIME * dt:
         raise InputError(f"dt is {merged['dt']} but the system is already sampled at {dt:g}: leave dt out")
-    return merged
+    return merged, False
 
 
 def _from_scipy(system: Any) -> tuple[dict[str, Any], Any]:

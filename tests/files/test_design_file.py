@@ -92,7 +92,7 @@ def test_an_edited_file_loads_and_fails_verify(edited, change):
 @pytest.mark.parametrize(
     "change, cause",
     [
-        (lambda table: table.update(version=2, news=1), "version '?2.*newer polyobs"),
+        (lambda table: table.update(version=3, news=1), "version '?3.*newer polyobs"),
         (lambda table: table.pop("format"), "format"),
         (lambda table: table.pop("peak_bound"), "peak_bound is missing"),
         (lambda table: table.update(steady_floor=[1]), "unknown key 'steady_floor'"),
