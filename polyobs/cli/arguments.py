@@ -89,17 +89,42 @@ def _compare(command: argparse.ArgumentParser) -> None:
     _files(command, _JSON_FILE, "the comparison")
 
 
-def _estimate(command: argparse.ArgumentParser) -> None:
+def _log(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("design", metavar="DESIGN", help=_DESIGN)
-    add("log", metavar="LOG", help="a CSV file with a header, and a row for each sample")
-    add("--outputs", nargs="+", metavar="NAME", help="the columns of y (default: the problem's names)")
-    add("--inputs", nargs="+", metavar="NAME", help="the columns of u (default: the problem's names)")
-    add("--time", metavar="NAME", help="the column of times, if it has no usual name")
-    add("--x0", nargs="+", metavar="NUMBER", help="the guess of the first state, as in 1,0.5 (default zero)")
+    add("log", metavar="LOG", help="a CSV, .mat or .npz file with a row for each sample")
+    columns = "by name or by number from 1 (default: the problem's names)"
+    add("--outputs", nargs="+", metavar="COLUMN", help=f"the columns of the measurements y, {columns}")
+    add("--inputs", nargs="+", metavar="COLUMN", help=f"the columns of the known inputs u, {columns}")
+    add("--time", metavar="COLUMN", help="the column of times, if it has no usual name")
+    add(
+        "--x0",
+        nargs="+",
+        metavar="NUMBER",
+        help="a guess of the first state, as in 1,0.5",
+    )
     add("--decimal", choices=("point", "comma"), help="the decimal mark, if the log does not show it")
     add("--blank-rows", choices=("skip", "missing"), help="what a blank row is, if the log does not show it")
-    add("--no-time-check", action="store_true", help="take every row as one sample, whatever its time")
+    add("--no-time-check", action="store_true", help="take every row as one step of dt, whatever its time")
+
+
+def _timed_log(command: argparse.ArgumentParser) -> None:
+    """The flags of a log whose rows may come at any times."""
+    _log(command)
+    add = command.add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--held", metavar="COLUMN", help="columns in which a repeated value is no new sample", **several)
+    add(
+        "--time-unit",
+        metavar="UNIT",
+        help="the unit of the times, if their name lacks it: s, ms, us, ns, min, h or d (dt is then in "
+        "seconds), samples, or the number that turns them into the unit of dt",
+    )
+    add("--reference", metavar="STATE=COLUMN", help="a column that holds a state's true value", **several)
+
+
+def _estimate(command: argparse.ArgumentParser) -> None:
+    command.add_argument("design", metavar="DESIGN", help=_DESIGN)
+    _log(command)
     _files(command, "write the estimates here (default: standard output)", "the estimates in their intervals")
 
 

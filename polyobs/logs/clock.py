@@ -1,4 +1,4 @@
-"""A log's times, read only to find the samples that have no row."""
+"""A log's clock: which column it is, what its cells say, and whether its rows are evenly spaced."""
 
 import math
 import re
@@ -23,18 +23,18 @@ _DRIFT = 0.05
 _EVEN_SHARE = 0.75
 # A named clock moves forwards on at least this share of the rows, and this many times as often as back.
 _RISING_SHARE, _RISING_ODDS = 0.1, 4
-_DAY = 86400.0
-_PER_SECOND = np.array([1, 1e3, 1e6, 1e9, 60, 3600, 1 / 60, 1 / 3600, 1 / _DAY])
-_TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?:\s?([ap])m)?", re.IGNORECASE)
+DAY = 86400.0
+_PER_SECOND = np.array([1, 1e3, 1e6, 1e9, 60, 3600, 1 / 60, 1 / 3600, 1 / DAY])
+TIME_OF_DAY = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d):(\d\d(?:[.,]\d{1,9})?)(?:\s?([ap])m)?", re.IGNORECASE)
 _POINT = Numbers(",", ".")
-_OVERRIDE = "or, if every row is one sample, switch the check off (--no-time-check)"
+OVERRIDE = "or, if every row is one sample, switch the check off (--no-time-check)"
 
 _TIME_WORDS = "time|timestamp|datetime|date|zeit|temps|tiempo|tempo|tijd|tid|czas"
 _UNIT_WORDS = "[mμun]?s(?:ecs?)?|(?:milli|micro|nano)(?:s|secs?|seconds?)|seconds|minutes|hours"
 _TIME = re.compile(rf"(?:{_TIME_WORDS})(?:[\W_].*)?|t_[mun]?s")
 # TimeUS, millis, host_time or header.stamp. Such a name may also be a duration's, as in loop_time.
 _TIME_LIKE = re.compile(
-    rf".*(?:time|stamp|zeit|elapsed|epoch|clock).*|(?:.*[\W_])?(?:{_TIME_WORDS}|utc|ticks?|millis|micros|nanos)"
+    rf".*(?:time|stamp|zeit|elapsed|epoch|clock).*|(?:.*[\W_])?(?:{_TIME_WORDS}|utc|tout|ticks?|millis|micros|nanos)"
     rf"(?:[\W_].*)?|(?:ts?_?)?(?:{_UNIT_WORDS})(?:\(\))?"
 )
 _COUNTERS = ("t", "k", "step", "sample", "seconds", "index")
@@ -44,8 +44,8 @@ _DATES = ("date", "datum")
 class Clock:
     """Checks, block by block, that each row comes one step after the last."""
 
-    def __init__(self, name: str, dt: float | None) -> None:
-        self._name, self._dt = name, dt
+    def __init__(self, dt: float | None) -> None:
+        self._name, self._dt = "", dt
         self._step: float | None = None
         self._rows = 0
         self._last: tuple[int, float, str] | None = None
@@ -55,9 +55,9 @@ class Clock:
         """Whether the times so far would show a lost row."""
         return bool(self._step)
 
-    def check(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+    def check(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> None:
         """Refuse the first row whose time is out of step. Empty cells are passed over."""
-        times, daily = seconds(cells)
+        self._name, (times, daily) = name, seconds(cells)
         known = np.flatnonzero(np.isfinite(times))
         first, self._rows = self._rows, self._rows + len(cells)
         if not len(known):
@@ -70,7 +70,7 @@ class Clock:
         with np.errstate(all="ignore"):
             elapsed = np.diff(np.r_[[time for _, time, _ in before], times[known]])
             if daily:
-                elapsed = (elapsed + _DAY / 2) % _DAY - _DAY / 2
+                elapsed = (elapsed + DAY / 2) % DAY - DAY / 2
             if self._step is None and len(rows):
                 self._set_step(elapsed / rows)
             if not self._step:
@@ -80,7 +80,7 @@ class Clock:
             if cells[k].replace(" ", "").rstrip(":").isalpha() and cells[k].lower() not in MISSING:
                 raise InputError(
                     f"line {lines[k]} has {quoted(cells[k])} for a time, so it may not be a sample: "
-                    f"remove it, {_OVERRIDE}"
+                    f"remove it, {OVERRIDE}"
                 )
         if len(late):
             at = late[0] + 1 - len(before)
@@ -92,7 +92,7 @@ class Clock:
         if not step:
             self._warn("repeats its times, so it cannot show a lost row")
         # The column may be in any unit of time, or count the samples.
-        elif step == 1 and not names_a_time(self._name):
+        elif step == 1 and counts_samples(self._name, step):
             return
         elif self._dt and step > 0 and min(abs(step / self._dt / _PER_SECOND - 1)) > _DRIFT:
             self._warn(f"advances by {step:g} a row, but the problem's dt is {self._dt:g}")
@@ -111,7 +111,7 @@ class Clock:
             remedy = "put the rows in order of time, one for each sample"
         return InputError(
             f"line {line}: the column {quoted(self._name)} goes from {quoted(previous)} to {quoted(time)}, "
-            f"where a row is usually a step of {step:g} forwards: {remedy}, {_OVERRIDE}"
+            f"where a row is usually a step of {step:g} forwards: {remedy}, {OVERRIDE}"
         )
 
 
@@ -134,10 +134,22 @@ def time_columns(header: Header, name: str | None, rows: Sequence[Sequence[str]]
     return named or ((0,) if 0 in free and _is_even(_steps(rows, 0)) else ())
 
 
-def names_a_time(heading: str) -> bool:
-    """Whether a column so headed holds times, and not the numbers of the samples."""
+def counts_samples(heading: str, step: float) -> bool:
+    """Whether a column with this heading and this usual step holds the numbers of the samples."""
     word = bare(heading)
-    return word == "t" or ("tick" not in word and bool(_TIME.fullmatch(word) or _TIME_LIKE.fullmatch(word)))
+    if word == "t" or ("tick" not in word and (_TIME.fullmatch(word) or _TIME_LIKE.fullmatch(word))):
+        return False
+    return step == 1 or (word in _COUNTERS and step % 1 == 0)
+
+
+def is_near(step: float, dt: float) -> bool:
+    """Whether a log's step is dt, but for the drift of a clock."""
+    return abs(step / dt - 1) <= _DRIFT
+
+
+def is_dated(cells: Sequence[str]) -> bool:
+    """Whether the times are dates or times of day, which `seconds` reads in seconds."""
+    return any(cell.lower() not in MISSING and not looks_numeric(cell) for cell in cells[:2])
 
 
 def _steps(rows: Sequence[Sequence[str]], i: int) -> Array:
@@ -196,7 +208,7 @@ def _instant(cell: str) -> float:
 
 
 def _time_of_day(cell: str) -> float:
-    match = _TIME_OF_DAY.search(cell)
+    match = TIME_OF_DAY.search(cell)
     if match is None:
         return math.nan
     hour = int(match[1]) if match[4] is None else int(match[1]) % 12 + 12 * (match[4] in "pP")

@@ -2,13 +2,15 @@
 
 import csv
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from polyobs.errors import InputError
 from polyobs.files.text import CODE_PAGES, WESTERN, folded, has_stray_bytes, repaired
-from polyobs.logs.cells import looks_numeric
+from polyobs.logs.cells import MISSING, looks_numeric, plain
 from polyobs.model.matlab_syntax import quoted
 
 _DELIMITERS = (";", ",", "\t", "|", " ")
@@ -17,13 +19,17 @@ _UNIT = re.compile(r"\s?[\[(][^][()]*+[\])]\s*+$")
 
 @dataclass(frozen=True)
 class Header:
-    """How a log is laid out. The header `cells` end on `line`; `columns` are the wanted ones, in order."""
+    """How a log is laid out. The header `cells` end on `line`; `columns` are the wanted ones, in order.
+
+    A log with no header is not `named`: its cells are the numbers of its columns.
+    """
 
     delimiter: str
     page: str
     line: int
     cells: tuple[str, ...]
     columns: tuple[int, ...]
+    named: bool = True
 
     @property
     def width(self) -> int:
@@ -45,10 +51,14 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def find_header(lines: Sequence[str], names: Sequence[str]) -> Header:
-    """The row among a log's first lines that has a column for each name."""
+def find_header(lines: Sequence[str], names: Sequence[str], time: str | None = None) -> Header:
+    """The row among a log's first lines that has a column for each name, or for each number from 1."""
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     delimiters = (stated[1],) if stated and stated[1] not in '"\r\n' else _DELIMITERS
+    if all(map(_number, names)) and (
+        header := _numbered(list(map(repaired, lines)), delimiters, names, time)
+    ):
+        return _distinct_columns(header, names)
     # The right code page is one in which the names appear.
     foreign = any(map(has_stray_bytes, lines)) and not all(map(str.isascii, names))
     for page in CODE_PAGES if foreign else (WESTERN,):
@@ -59,6 +69,76 @@ def find_header(lines: Sequence[str], names: Sequence[str]) -> Header:
         if found:
             return _distinct_columns(max(found, key=lambda header: (header.width, header.line)), names)
     raise _no_header([repaired(line) for line in lines], names)
+
+
+def named_header(cells: Sequence[str], names: Sequence[str]) -> Header:
+    """The header of a log whose columns are known to be called `cells`."""
+    columns = _columns(cells, names)
+    if columns is None:
+        raise _not_among(cells, names)
+    return _distinct_columns(Header(",", WESTERN, 0, tuple(cells), columns), names)
+
+
+def _numbered(
+    lines: Sequence[str], delimiters: Sequence[str], names: Sequence[str], time: str | None
+) -> Header | None:
+    """The layout of a log whose columns are asked for by number, so that no name marks its header."""
+    tables = {d: [(line, row) for line, row in _rows(lines, d) if any(row)] for d in delimiters}
+    # A comma may be a decimal mark and a space may be padding, so the other separators come first.
+    order = sorted((d for d in tables if tables[d]), key=lambda d: (d == " ", d == ","))
+    if not order:
+        return None
+    shapes = {d: _usual_shape(row for _, row in tables[d]) for d in order}
+    delimiter = next((d for d in order if len(shapes[d]) > 1 and all(shapes[d])), None) or next(
+        (d for d in order if len(shapes[d]) > 1 and any(shapes[d])), order[0]
+    )
+    rows, shape = tables[delimiter], shapes[delimiter]
+    read = [_number(name) - 1 for name in names if _number(name) <= len(shape)]
+
+    def is_sample(row: list[str]) -> bool:
+        fits = [mine or not usual for mine, usual in zip(_shape(row), shape, strict=False)]
+        return len(row) >= len(shape) and all(fits) and not row[0].startswith(("#", "%"))
+
+    start = top = next((k for k, (_, row) in enumerate(rows) if is_sample(row)), len(rows))
+    if start == len(rows) or (len(read) < len(names) and not start):
+        return None if _columns(rows[0][1], names) or start else _too_few(len(shape), names)
+    while top and len(rows[top - 1][1]) >= len(shape):
+        top -= 1
+    line, cells = rows[top]
+    if top < start:
+        cells = [cells[0].lstrip("#% "), *cells[1:]]
+        cells = cells[1:] if delimiter == " " and not cells[0] else cells
+    # pandas heads its columns 0, 1, 2, …
+    counted = len(cells) > 1 and cells == list(map(str, range(len(cells)))) and time in (None, *cells)
+    if (top < start or counted) and (columns := _columns(cells, names)) is not None:
+        if any(looks_numeric(cells[i]) for i in columns):
+            warnings.warn(f"line {line} of the log was read as its header, not as a sample", stacklevel=2)
+        return Header(delimiter, WESTERN, line, tuple(cells), columns)
+    if len(read) < len(names):
+        _too_few(len(shape), names)
+    numbers = tuple(str(i + 1) for i in range(len(shape)))
+    return Header(delimiter, WESTERN, rows[start][0] - 1, numbers, tuple(read), named=False)
+
+
+def _shape(row: Sequence[str]) -> tuple[bool, ...]:
+    """Which cells hold a number, or say that it is missing."""
+    return tuple(looks_numeric(cell) or plain(cell).lower() in MISSING for cell in row)
+
+
+def _usual_shape(rows: Iterable[Sequence[str]]) -> tuple[bool, ...]:
+    """That of most rows; of a few, that of the last, which is more likely a sample than the first."""
+    return Counter(reversed(list(map(_shape, rows)))).most_common(1)[0][0]
+
+
+def _too_few(width: int, names: Sequence[str]) -> NoReturn:
+    raise InputError(
+        f"there is no column {max(map(_number, names))}: the log has {width}, which are numbered from 1"
+    )
+
+
+def _number(name: str) -> int:
+    """The column, from 1, that a name such as "2" stands for; 0 for any other name."""
+    return int(name) if name.isascii() and name.isdecimal() and len(name) < 10 else 0
 
 
 def _rows(lines: Sequence[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -103,9 +183,10 @@ def _columns(cells: Sequence[str], names: Sequence[str]) -> tuple[int, ...] | No
 
 
 class _Index:
-    """A row's cells by their exact text, by their folded text, and by that without a unit."""
+    """A row's cells by their exact text, by their folded text, by that without a unit, and by number."""
 
     def __init__(self, cells: Sequence[str]) -> None:
+        self._width = len(cells)
         self._places: dict[tuple[int, str], list[int]] = {}
         for i, cell in enumerate(cells):
             for key in enumerate((cell, folded(cell), bare(cell))):
@@ -113,7 +194,8 @@ class _Index:
 
     def find(self, name: str) -> list[int]:
         keys = enumerate((name, folded(name), folded(name)))
-        return next(filter(None, map(self._places.get, keys)), [])
+        numbered = [_number(name) - 1] if 0 < _number(name) <= self._width else []
+        return next(filter(None, map(self._places.get, keys)), numbered)
 
 
 def bare(cell: str) -> str:
@@ -142,16 +224,23 @@ def _no_header(lines: Sequence[str], names: Sequence[str]) -> InputError:
     if not rows:
         return InputError("the log is empty: check that it was saved")
     if all(map(looks_numeric, filter(None, re.split(r"[;,|\s]", next(filter(str.strip, lines)))))):
-        return InputError(f"the log has no header: add a first line that names the columns, {_joined(names)}")
+        return InputError(
+            f"the log has no header: give the numbers, from 1, of the columns that hold {_joined(names)} "
+            f"(--outputs, --inputs, --time), or add a first line that names them"
+        )
 
     def likeness(row: list[str]) -> tuple[int, int]:
         index = _Index(row)
         return sum(bool(index.find(name)) for name in names), sum(bool(c[:1].isalpha()) for c in row)
 
-    best = max(rows, key=likeness)
-    index = _Index(best)
+    return _not_among(max(rows, key=likeness), names)
+
+
+def _not_among(cells: Sequence[str], names: Sequence[str]) -> InputError:
+    index = _Index(cells)
+    absent = [name for name in names if not index.find(name)]
     return InputError(
-        f"no column is called {_joined([name for name in names if not index.find(name)])}: {_listing(best)}; "
+        f"no column is called {_joined(absent)}: {_listing(cells)}; "
         f"say which hold the outputs and the inputs (--outputs, --inputs), or rename them"
     )
 

@@ -1,4 +1,4 @@
-"""Reading a measured log in blocks, in constant memory. No row that may be a sample is dropped."""
+"""Reading a CSV log in blocks, in constant memory. No row that may be a sample is dropped."""
 
 import csv
 import io
@@ -15,9 +15,9 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.errors import InputError, LimitError
-from polyobs.files.text import encoding_of, folded, reading, repaired
+from polyobs.files.text import encoding_of, folded, repaired
 from polyobs.logs.cells import MISSING, Numbers, looks_numeric, plain
-from polyobs.logs.clock import Clock, pointed, time_columns
+from polyobs.logs.clock import pointed, time_columns
 from polyobs.logs.header import Header, find_header, split_rows
 from polyobs.model.matlab_syntax import quoted
 
@@ -37,40 +37,43 @@ _Row = list[str]
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive samples: the line of each, its time columns as text, and its values (NaN if missing)."""
+    """Consecutive samples: the line of each, its time columns as text, and its values (NaN if missing).
+
+    They reach to `position` in a file of `size`. `blank_line` is a blank row above one of them, which was
+    skipped but may be a sample.
+    """
 
     lines: list[int]
     time_names: tuple[str, ...]
     times: list[list[str]]
     values: Array
-    bytes_read: int
-    bytes_in_all: int | None
+    position: int
+    size: int | None
+    blank_line: int = 0
 
 
-def read_log(
+def read_csv(
     path: Path,
     names: Sequence[str],
     *,
     block_rows: int = 8192,
     time: str | None = None,
-    dt: float | None = None,
     decimal: str | None = None,
     blank_rows: str | None = None,
-    check_time: bool = True,
 ) -> Generator[Block, None, None]:
     """The columns called `names`, block by block. `estimate_log` describes the options."""
-    with reading(path), path.open("rb") as file:
+    with path.open("rb") as file:
         encoding, errors = encoding_of(file.peek(256))
         with io.TextIOWrapper(file, encoding, errors, newline=None) as stream:
-            source = _Source(stream, names)
+            source = _Source(stream, names, time)
             table = None
             for lines, rows in source.blocks(block_rows):
                 if table is None:
                     table = _Table(source.header, rows, time, decimal, blank_rows)
-                    table.clock = Clock(table.time_names[-1], dt) if table.time_names and check_time else None
                 lines, rows = table.samples(lines, rows)
                 if rows:
-                    yield Block(lines, table.time_names, *table.read(lines, rows), *_position(file))
+                    doubt = table.blank if table.doubt else 0
+                    yield Block(lines, table.time_names, *table.read(lines, rows), *_position(file), doubt)
             if table is None or not table.started:
                 raise InputError(f"there are no samples below the header on line {source.header.line}")
 
@@ -78,7 +81,7 @@ def read_log(
 class _Source:
     """A log's header, and then its rows of cells, each with the line on which it ends."""
 
-    def __init__(self, stream: io.TextIOWrapper, names: Sequence[str]) -> None:
+    def __init__(self, stream: io.TextIOWrapper, names: Sequence[str], time: str | None) -> None:
         self._stream, self._characters, self._row_start = stream, 0, 0
         self._head: list[str] = []
         self._ended = False
@@ -88,7 +91,7 @@ class _Source:
             size += len(line)
         if self._head and len(self._head[-1]) > MAX_ROW_CHARACTERS:
             raise _too_long(len(self._head))
-        self.header = find_header(self._head, names)
+        self.header = find_header(self._head, names, time)
 
     def blocks(self, most: int) -> Iterator[tuple[list[int], list[_Row]]]:
         reader = split_rows(self._lines(), self.header.delimiter)
@@ -143,9 +146,8 @@ class _Table:
         self.numbers = Numbers(header.delimiter if header.width > 1 else ",", decimal)
         first = [row for row in first[:MAX_HEADER_LINE] if "".join(row).strip()]
         self.times = time_columns(header, time, first)
-        self.time_names = tuple(header.cells[i] or "time" for i in self.times)
+        self.time_names = tuple((header.named and header.cells[i]) or "time" for i in self.times)
         self.lengths = self._lengths([row for row in first if _has_readings(row, header)] or first)
-        self.clock: Clock | None = None
         self.started = False
         # The first row that is blank but may be a sample, and whether a sample has come after it.
         self.blank, self.doubt = 0, False
@@ -176,13 +178,6 @@ class _Table:
         times = [[row[i].strip() for row in rows] for i in self.times]
         if times and self.numbers.mark != ".":
             times[-1] = list(map(pointed, times[-1]))
-        if self.clock is not None:
-            self.clock.check(times[-1], lines)
-        if self.doubt and not (self.clock is not None and self.clock.is_running):
-            raise InputError(
-                f"line {self.blank} is blank, and no times show whether it is a missing sample: "
-                f"say which (--blank-rows missing, or --blank-rows skip)"
-            )
         return times, np.column_stack(values)
 
     def _lengths(self, first: list[_Row]) -> set[int]:

@@ -10,7 +10,9 @@ import pytest
 from polyobs import Design, InputError, LimitError, Problem, ShammaObserver, analyze, load_design
 from polyobs.logs.envelope import Envelope
 from polyobs.logs.estimate import LogRow, estimate_log
-from polyobs.logs.reader import read_log
+from polyobs.logs.options import LogOptions
+from polyobs.logs.reader import read_csv
+from polyobs.logs.samples import read_samples
 from polyobs.logs.writer import header_line
 from polyobs.model.estimate import Estimate
 from polyobs.plot.runs import draw_estimates
@@ -31,8 +33,10 @@ def write(tmp_path):
 
 @pytest.fixture
 def read(write):
-    def read(content, names=("höhe", "pump"), **options):
-        blocks = list(read_log(write(content), names, **options))
+    def read(content, names=("höhe", "pump"), dt=None, block_rows=100, **options):
+        plant = Problem(A=0.5, C=np.ones((len(names), 1)), noise=1, initial_error=1, outputs=names, dt=dt)
+        log, given = write(content), LogOptions(**options)
+        blocks = list(read_samples(plant, log, given, even=True, block_rows=block_rows))
         times = [time for block in blocks for time in (block.times[-1] if block.times else [])]
         return np.vstack([block.values for block in blocks]).tolist(), times
 
@@ -115,8 +119,8 @@ def test_a_mark_that_no_cell_proves_is_asked_for(read):
     for text in ("t\ty\n0\t1,234\n", "t;y\n0;1.234\n"):
         with pytest.raises(InputError, match=r"line 2.*--decimal"):
             read(text, ["y"])
-    assert read("t\ty\n0\t1,234\n", ["y"], decimal=".")[0] == [[1234]]
-    assert read("t\ty\n0\t1,234\n", ["y"], decimal=",")[0] == [[1.234]]
+    assert read("t\ty\n0\t1,234\n", ["y"], decimal="point")[0] == [[1234]]
+    assert read("t\ty\n0\t1,234\n", ["y"], decimal="comma")[0] == [[1.234]]
     assert read("t\ty\n0,5\t1,234\n", ["y"])[0] == read("y\n1.234\n", ["y"])[0] == [[1.234]]
     assert read("y\n1\n2\n2,5\n", ["y"], block_rows=2)[0] == [[1], [2], [2.5]]
 
@@ -320,7 +324,7 @@ def test_a_refusal_names_the_line_and_leaves_no_file(design, write, tmp_path):
 
 
 def test_a_design_that_cannot_widen_names_the_missing_row(write):
-    polyhedral = load_design(Path(__file__).parent / "format_1" / "piecewise-affine.json")
+    polyhedral = load_design(Path(__file__).parents[1] / "files" / "format_1" / "piecewise-affine.json")
     with pytest.raises(InputError, match=r"line 4: .*missing"):
         estimate_log(polyhedral, write("Run 1\nt,y1\n0,1\n1,\n2,1\n"))
 
@@ -342,7 +346,7 @@ def test_memory_does_not_grow_with_the_log(write):
     for rows in (2000, 20000):
         path = write("t,y\n" + "".join(f"{k},0.5\n" for k in range(rows)))
         tracemalloc.start()
-        assert sum(len(block.lines) for block in read_log(path, ["y"], block_rows=500)) == rows
+        assert sum(len(block.lines) for block in read_csv(path, ["y"], block_rows=500)) == rows
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
