@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.certify.certificate import Certificate
-from polyobs.common.arrays import Array, as_array, as_count
+from polyobs.common.arrays import Array, as_array, as_count, frozen
 from polyobs.common.progress import ProgressCallback
 from polyobs.errors import InputError, VerificationError
 from polyobs.geometry.polyhedron import Polyhedron
@@ -135,6 +135,34 @@ class Design:
     def peak_floor(self) -> Array:
         """The error that no estimator of this form, of any kind, can stay below at every step."""
         return peak_floors_of(self).values
+
+    @cached_property
+    def budget(self) -> Array:
+        """Each disturbance's and each sensor's share of the steady bound.
+
+        Halving a source's bound takes half of its share off this estimator's error, and a new design may
+        gain more. A polyhedral design's bound is split as that of the best linear estimator is.
+
+        Returns
+        -------
+        ndarray, (estimates, disturbances + outputs)
+            The columns of E come first, and then the noise of each output. Each row is in the unit of its
+            estimate, and adds up to that `steady_bound`.
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> problem = Problem(A=[[1.0]], C=[[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+        >>> analyze(problem, [[0.5]]).budget.round(6)
+        array([[0.2, 0.5]])
+        """
+        from polyobs.certify.budget import error_budget
+
+        policy = self.policy
+        if not isinstance(policy, LinearPolicy):
+            floors = steady_floors_of(self)
+            policy = LinearPolicy(*floors.search.program.estimator([each.taps for each in floors.filters]))
+        return frozen(error_budget(self.problem, policy, self.functional, self.steady_bound))
 
     def floor_witness(self, i: int) -> "Witness":
         """The trajectory that proves ``steady_floor[i]``.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.budget import source_names
+from polyobs.certify.design import NEGLIGIBLE, Design
 from polyobs.cli import common
 from polyobs.cli.common import KINDS, down, percent, up
 from polyobs.cli.terminal import progress_display, say, say_table
@@ -33,6 +34,9 @@ def run(arguments: Namespace) -> bool:
     result |= {f"{k}_gap": common.gaps(d, result[f"{k}_bound"], result[f"{k}_floor"]) for k in KINDS}
     result["rate"] = d.rate
     result["taps"] = d.policy.lags - 1 if isinstance(d.policy, LinearPolicy) else None
+    # A polyhedral design's budget rests on the floors, which can fail.
+    has_budget = isinstance(d.policy, LinearPolicy) or not np.isnan(result["steady_floor"]).any()
+    result["sources"], result["budget"] = source_names(problem), d.budget if has_budget else None
     common.draw(arguments.plot, "plot_design", d)
     if common.publish(result, arguments, to_file=False):
         _print(d, result)
@@ -52,6 +56,8 @@ def _print(d: Design, result: dict[str, Any]) -> None:
     header = ["state", "steady bound", "floor", "gap", "peak bound", "floor", "gap"]
     say_table(header, list(zip(d.names, *columns, strict=True)))
     say("The peak bound holds at every step, the steady one in the limit. No estimator can beat a floor.")
+    if result["budget"] is not None:
+        _print_budget(d)
     if result["rate"] is not None:
         say(f"The invariant set contracts at the rate {math.ceil(result['rate'] * 1e7) / 1e7:.7g}.")
     overshoot = np.nan_to_num(result["peak_gap"] - np.maximum(result["steady_gap"], d.gap))
@@ -65,3 +71,16 @@ def _print(d: Design, result: dict[str, Any]) -> None:
         and not bounds_of(d.problem).unknown_input.size
     ):
         say("There is no disturbance: these bounds take the model to be exact.")
+
+
+def _print_budget(d: Design) -> None:
+    """Say which source costs each estimate most, with the estimates grouped by that source."""
+    groups: dict[str, list[str]] = {}
+    matters = d.steady_bound > NEGLIGIBLE * d.peak_bound
+    for name, shares, shown in zip(d.names, d.budget, matters, strict=True):
+        if shown and shares.any():
+            source = source_names(d.problem)[int(shares.argmax())]
+            groups.setdefault(source, []).append(f"{name} ({100 * shares.max() / shares.sum():.0f} %)")
+    if groups:
+        parts = "; ".join(f"{source} for {', '.join(names)}" for source, names in groups.items())
+        say(f"The largest share of the steady bound comes from {parts}.")

@@ -175,6 +175,13 @@ class Program:
                 equations.factor(np.maximum(equations.weights, _LEAST_WEIGHT * equations.weights.max()))
             w = w - equations.weights * equations.solve(w)[1]
 
+    def estimator(self, filters: list[Array]) -> tuple[Array, Array]:
+        """The base gain in the model's first basis, and each row's filter as taps: lag × row × output."""
+        taps = np.zeros((max(map(len, filters)), len(filters), len(self.model.C)))
+        for row, each in enumerate(filters):
+            taps[: len(each), row] = each
+        return self.model.basis @ self.base.gain, taps
+
     def states(self, inputs: Array, start: Array) -> Array:
         """The state at each step of `inputs`, on a trajectory whose output is 0."""
         return recurrence(self.A.T, np.vstack([start, inputs[:-1] @ self.G.T]))
@@ -190,19 +197,11 @@ class Program:
         h[: len(taps)] -= taps @ model.H
         return t, h
 
-    def spans(self, h: Array) -> tuple[Array, Array]:
-        """The least and the largest value of h·w, for each h along the last axis."""
-        low, high, first = np.zeros(h.shape[:-1]), np.zeros(h.shape[:-1]), 0
-        for bound in self.model.inputs:
-            least, most = bound.span(h[..., first : first + len(bound.lower)])
-            low, high, first = low + least, high + most, first + len(bound.lower)
-        return low, high
-
     def cost(self, h: Array) -> Array:
         """Half the range of h·w: its worst case once it is centred."""
         if all(bound.vertices is None for bound in self.model.inputs):
             return np.abs(h) @ np.concatenate([bound.radius for bound in self.model.inputs])
-        low, high = self.spans(h)
+        low, high = self.model.spans(h)
         return (high - low) / 2
 
 

@@ -99,6 +99,14 @@ class Model:
             feed=np.hstack([self.feed, np.zeros((len(self.feed), len(ones)))]),
         )
 
+    def spans(self, h: Array) -> tuple[Array, Array]:
+        """The least and the largest value of h·w, for each h along the last axis."""
+        low, high, first = np.zeros(h.shape[:-1]), np.zeros(h.shape[:-1]), 0
+        for bound in self.inputs:
+            least, most = bound.span(h[..., first : first + len(bound.lower)])
+            low, high, first = low + least, high + most, first + len(bound.lower)
+        return low, high
+
     @cached_property
     def kalman(self) -> Kalman:
         radius = np.concatenate([bound.radius for bound in self.inputs])

@@ -80,11 +80,8 @@ def design_lifted(
         return _Filter(short[row], _schedule(search, row, short[row], candidates, target))
 
     filters = for_each(with_startup, len(found), "filters", progress, threads=search.program.startup_threads)
-    taps = np.zeros((max(len(each.taps) for each in filters), len(filters), len(search.program.model.C)))
-    for row, each in enumerate(filters):
-        taps[: len(each.taps), row] = each.taps
+    gain, taps = search.program.estimator([each.taps for each in filters])
     startup = tuple(part for each in filters for part in each.startup)
-    gain = search.program.model.basis @ search.program.base.gain
     policy = LinearPolicy(gain, taps, startup, offsets=_offsets(search, filters, found, gap))
     return LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
 
@@ -164,7 +161,7 @@ def _offsets(
 
     def centres(row: int, taps: Array, steps: int) -> Array:
         t, h = program.chain(row, taps, steps)
-        return (np.cumsum(sum(program.spans(h))) + sum(model.initial.span(t @ model.start))) / 2
+        return (np.cumsum(sum(model.spans(h))) + sum(model.initial.span(t @ model.start))) / 2
 
     columns = []
     for row, each in enumerate(filters):
