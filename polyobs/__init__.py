@@ -54,6 +54,9 @@ if _typing.TYPE_CHECKING:
     from polyobs.synthesis.methods import design as design
     from polyobs.tracking.baselines import ShammaObserver as ShammaObserver
     from polyobs.tracking.baselines import ZonotopicFilter as ZonotopicFilter
+    from polyobs.tracking.record import Track as Track
+    from polyobs.tracking.smoothing import smooth as smooth
+    from polyobs.tracking.tracker import Tracker as Tracker
 
 _HOMES = {
     "certify.analyze": "analyze",
@@ -80,6 +83,9 @@ _HOMES = {
     "policies.loop": "Policy",
     "policies.online_lp": "OnlineLpPolicy",
     "tracking.baselines": "ShammaObserver ZonotopicFilter",
+    "tracking.record": "Track",
+    "tracking.smoothing": "smooth",
+    "tracking.tracker": "Tracker",
     "simulation.comparison": "compare_online",
     "simulation.monte_carlo": "monte_carlo",
     "synthesis.compare": "compare",

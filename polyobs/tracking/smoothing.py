@@ -1,0 +1,264 @@
+"""`smooth`: the narrowest guaranteed interval at each sample, given the whole record.
+
+A forward pass keeps every segment of the window, and the state at each sample in terms of its segment's
+variables. A backward pass then bounds those states, a segment at a time. Its program has the segments that
+the forward window held at that time, and those whose windows still held this one. What lies beyond them is
+summed up by the filter's set at one end, and by the box that the backward pass has already proved at the
+other.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from polyobs.common.arrays import Array
+from polyobs.common.progress import ProgressCallback, report
+from polyobs.model.problem import Problem
+from polyobs.tracking.engine import MAX_EXPANSIONS, ORDER, Engine, Row, has_shrunk
+from polyobs.tracking.program import Band, maximise
+from polyobs.tracking.record import Record, Track, track_of
+from polyobs.tracking.state_set import StateSet
+from polyobs.tracking.steps import Measurement, Ranges, Region, Transition
+from polyobs.tracking.tracker import MAX_WINDOW, checked_arguments, steps_of
+from polyobs.tracking.window import Segment, Window, chained, proved_box
+from polyobs.tracking.zonotope import Zonotope
+
+# Estimates that have no bound yet are carried along as further states, so many for each estimate at most.
+_MOST_WAITING = 30
+# Progress is reported once in so many samples.
+_REPORT = 200
+
+
+def smooth(
+    problem: Problem,
+    y: ArrayLike,
+    u: ArrayLike | None = None,
+    *,
+    time: ArrayLike | None = None,
+    theta: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
+    functional: ArrayLike | None = None,
+    window: int | None = None,
+    progress: ProgressCallback = None,
+) -> Track:
+    """The range of each state at each sample, over all trajectories that explain the whole record.
+
+    It drops the samples that a `Tracker` drops, and starts again where that does. A row relies on the samples
+    from its `since` up to the next such start, and its interval is never wider than the tracker's.
+
+    Parameters
+    ----------
+    problem, x0, functional, window
+        As for `Tracker`. The window reaches as far ahead as back.
+    y, u, time, theta
+        As for `Tracker.run`: y is (T, outputs), with NaN for a missing value.
+    progress : callable, optional
+        Is given a `Progress` now and then.
+
+    Returns
+    -------
+    Track
+        A row for each sample.
+
+    Examples
+    --------
+    >>> level = Problem(A=[[1]], C=[[1]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> track = smooth(level, [1.0, np.nan, 2.0])
+    >>> track.lower.round(2).ravel(), track.upper.round(2).ravel()
+    (array([1.3, 1.4, 1.5]), array([1.5, 1.6, 1.7]))
+    """
+    maker = steps_of(problem)
+    guess, rows, length = checked_arguments(maker, x0, functional, window)
+    with np.errstate(all="ignore"):
+        engine = Engine(maker, guess, None, Window.empty(length, archived=True))
+        record, size = Record.of(engine, y, u, time, theta), len(engine.belief.box.lower)
+        # The functional's rows come first, and the state after them.
+        wanted = (
+            np.eye(size) if rows is None else np.vstack([rows @ np.eye(rows.shape[1], size), np.eye(size)])
+        )
+        rows_found, box = smoothed(engine, record, wanted, progress)
+        states = map(Ranges, box.lower[:, -size:], box.upper[:, -size:])
+        parameters = map(maker.parameters, states, (known for _, known, _ in record.samples()))
+        result = (
+            row._replace(estimates=Ranges(lower, upper), parameters=interval)
+            for row, lower, upper, interval in zip(rows_found, *box, parameters, strict=True)
+        )
+        estimates = maker.signature.states if rows is None else len(rows)
+        return track_of(result, len(record.y), estimates, len(problem.parameters))
+
+
+def smoothed(
+    engine: Engine, record: Record, wanted: Array, progress: ProgressCallback
+) -> tuple[list[Row], Ranges]:
+    """The tracker's rows, and the smoothed range of wanted @ x; `wanted` ends with the identity.
+
+    `engine` is a new one whose window keeps an archive. Nonlinear steps are made again about the smoothed
+    boxes.
+    """
+    rows, box = _one_pass(copy(engine), record, wanted, None, None, progress)
+    size, verdicts = wanted.shape[1], [(row.consistent, row.since) for row in rows]
+    for _ in range(0 if engine.maker.linear else MAX_EXPANSIONS):
+        priors = Ranges(box.lower[:, -size:], box.upper[:, -size:])
+        again, narrower = _one_pass(copy(engine), record, wanted, rows, priors, progress)
+        wide, narrower = box, narrower & box
+        if [(row.consistent, row.since) for row in again] != verdicts or (
+            narrower.lower > narrower.upper
+        ).any():
+            break
+        box = narrower
+        if not has_shrunk(wide, box):
+            break
+    return rows, box
+
+
+def smoothed_boxes(
+    first: Ranges, steps: Iterable[tuple[Transition | None, Measurement | None, Array]]
+) -> Ranges | None:
+    """The range of the state after each of some ready-made steps, given all of them; None if nothing fits.
+
+    The state starts in the box `first`. A step is a transition, then a measurement with its sample y; either
+    may be None. The result has a row for each step.
+    """
+    size, count = len(first.lower), 0
+    start = StateSet.of(
+        np.zeros(size), Region.between(*first), Window.empty(MAX_WINDOW, archived=True), ORDER
+    )
+    states, stretch = start.within(first), _Stretch(np.eye(size))
+    for transition, sensors, y in steps:
+        states = states and (states if transition is None else states.advanced(transition))
+        states = states and (states if sensors is None else states.measured(sensors, y))
+        states, count = states and stretch.marked(count, states), count + 1
+    if states is None or states.bounds(np.zeros((1, size)), "sample") is None:
+        return None
+    box = Ranges(np.full((count, size), -np.inf), np.full((count, size), np.inf))
+    for mark, found in stretch.backward():
+        box.lower[mark.samples, mark.estimates], box.upper[mark.samples, mark.estimates] = found
+    return box
+
+
+class _Mark(NamedTuple):
+    """Some of the estimates at one sample, in terms of a segment's variables."""
+
+    samples: NDArray[np.int_]
+    estimates: NDArray[np.int_]
+    image: Zonotope
+    units: Array
+
+
+def _one_pass(
+    engine: Engine,
+    record: Record,
+    wanted: Array,
+    earlier: list[Row] | None,
+    priors: Ranges | None,
+    progress: ProgressCallback,
+) -> tuple[list[Row], Ranges]:
+    """Forward and backward. After a first pass, the samples are dropped where its rows, `earlier`, say."""
+    count, size = len(record.y), wanted.shape[1]
+    box = Ranges(np.full((count, len(wanted)), -np.inf), np.full((count, len(wanted)), np.inf))
+    rows: list[Row] = []
+    stretches = [_Stretch(wanted)]
+    for k, (y, known, gap) in enumerate(record.samples()):
+        if not k % _REPORT:
+            report(progress, "tracking", k, count)
+        if earlier is None or priors is None:
+            row = engine.take(y, known, gap)
+        else:
+            dropped, prior = not earlier[k].consistent, Ranges(priors.lower[k], priors.upper[k])
+            row = engine.take(
+                y + np.nan if dropped else y, known, gap, prior, restart=dropped and earlier[k].since == k
+            )
+            row = row._replace(consistent=False) if dropped else row
+        if k and row.since == k:
+            stretches.append(_Stretch(wanted))
+        rows.append(row)
+        box.lower[k, -size:], box.upper[k, -size:] = row.estimates.lower[:size], row.estimates.upper[:size]
+        engine.belief = engine.belief._replace(states=stretches[-1].marked(k, engine.belief.states))
+    done = 0
+    for stretch in stretches:
+        for mark, found in stretch.backward():
+            at = mark.samples, mark.estimates
+            box.lower[at], box.upper[at] = Ranges(box.lower[at], box.upper[at]) & found
+            done += 1
+            if not done % _REPORT:
+                report(progress, "smoothing", min(done, count), count)
+    report(progress, "smoothing", count, count)
+    return rows, box
+
+
+class _Stretch:
+    """The samples from one start of the tracker to the next."""
+
+    def __init__(self, wanted: Array) -> None:
+        self._wanted = wanted
+        self._marks: dict[int, list[_Mark]] = defaultdict(list)
+        self._waiting = np.zeros((0, 2), dtype=int)  # the sample and the estimate of each further state
+        self._window: Window | None = None
+
+    def marked(self, sample: int, states: StateSet) -> StateSet:
+        """Note the estimates that have a bound by now. The set that is returned carries the others."""
+        (count, size), held = self._wanted.shape, len(self._waiting)
+        assert states.window is not None
+        rows = np.block([[self._wanted, np.zeros((count, held))], [np.zeros((held, size)), np.eye(held)]])
+        labels = np.vstack([np.column_stack([np.full(count, sample), np.arange(count)]), self._waiting])
+        free = np.zeros(len(rows), dtype=bool) if states.free is None else states.free.sees(rows)
+        if not free.all():
+            image, units = states.window.state.image(rows[~free]), states.filtered.image(rows[~free]).extent
+            self._marks[states.window.open.number].append(
+                _Mark(labels[~free, 0], labels[~free, 1], image, units)
+            )
+        self._window, self._waiting = states.window, labels[free][: _MOST_WAITING * count]
+        if not held and not free.any():
+            return states
+        kept = np.vstack([np.eye(size, size + held), rows[free][: len(self._waiting)]])
+        return states.transformed(kept)
+
+    def backward(self) -> Iterator[tuple[_Mark, Ranges]]:
+        """The smoothed range of each mark."""
+        window = self._window
+        if window is None or window.archive is None:
+            return
+        last = window.open
+        archive = [*window.archive[: last.number], (last, (*window.closed, last)[0].number)]
+        segments = [segment for segment, _ in archive]
+        anchors: dict[int, Band] = {}
+        end = last.number
+        for segment, oldest in reversed(archive):
+            while archive[end][1] > segment.number:
+                end -= 1
+            blocks, row = chained(segments[oldest : end + 1])
+            blocks += [anchors[end + 1]] if end + 1 in anchors else []
+            marks = self._marks.pop(segment.number, [])
+            boxes = _solved(blocks, row, segment, marks)
+            if boxes is not None:
+                anchor = Region.between(*boxes[0])
+                anchors[segment.number] = Band.of(
+                    segment.block.column, np.eye(len(segment.radius)), *anchor[:2]
+                )
+                yield from zip(marks, boxes[1:], strict=True)
+
+
+def _solved(blocks: list[Band], row: int, segment: Segment, marks: list[_Mark]) -> list[Ranges] | None:
+    """The range of the anchor's variables, and then of each mark."""
+    n = len(segment.radius)
+    images = [Zonotope(np.zeros(n), np.eye(n), np.zeros(n)), *(mark.image for mark in marks)]
+    width = max(image.generators.shape[1] for image in images)
+    rows = np.vstack(
+        [np.pad(image.generators, ((0, 0), (0, width - image.generators.shape[1]))) for image in images]
+    )
+    units = np.concatenate([np.ones(n), *(mark.units for mark in marks)])
+    # One estimate's programs at neighbouring samples have nearly the same solution, so they follow each
+    # other.
+    order = np.argsort(np.concatenate([np.arange(n), *(mark.estimates for mark in marks)]), kind="stable")
+    maxima = maximise(
+        blocks, row, np.vstack([rows[order], -rows[order]]), segment.block.column, np.tile(units[order], 2)
+    )
+    if maxima is None:
+        return None
+    sides = maxima.bounds.reshape(2, -1)[:, np.argsort(order)]
+    parts = np.split(sides, np.cumsum([len(image.centre) for image in images])[:-1], axis=1)
+    return [proved_box(image, part) & image.box() for image, part in zip(images, parts, strict=True)]
