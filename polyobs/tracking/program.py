@@ -15,7 +15,7 @@ from polyobs.tracking import multipliers
 from polyobs.tracking.steps import rounding
 
 
-class Band(NamedTuple):
+class RowBlock(NamedTuple):
     """Rows of M that are zero outside a range of columns, which begins at `column`.
 
     `sides` has three entries for each row: its middle, its radius, and the size of all of its terms.
@@ -27,18 +27,18 @@ class Band(NamedTuple):
     sides: Array
 
     @classmethod
-    def of(cls, column: int, matrix: Array, middle: Array, radius: Array) -> "Band":
+    def of(cls, column: int, matrix: Array, middle: Array, radius: Array) -> "RowBlock":
         sides = np.empty((len(matrix), 3))
         sides[:, 0], sides[:, 1] = middle, radius
         sides[:, 2] = np.add.reduce(np.abs(matrix), 1) + np.abs(middle) + radius
         return cls(column, np.ascontiguousarray(matrix), sides)
 
-    def stacked(self, below: "Band") -> "Band":
+    def stacked(self, below: "RowBlock") -> "RowBlock":
         """These rows and then others, which begin at the same column and are at least as long."""
         rows, width = self.matrix.shape
         matrix = np.zeros((rows + len(below.matrix), below.matrix.shape[1]))
         matrix[:rows, :width], matrix[rows:] = self.matrix, below.matrix
-        return Band(self.column, matrix, np.concatenate((self.sides, below.sides)))
+        return RowBlock(self.column, matrix, np.concatenate((self.sides, below.sides)))
 
 
 class Maxima(NamedTuple):
@@ -50,7 +50,7 @@ class Maxima(NamedTuple):
 
 
 def maximise(
-    blocks: Sequence[Band], row: int, objectives: Array, column: int, units: Array, bases: Any = None
+    blocks: Sequence[RowBlock], row: int, objectives: Array, column: int, units: Array, bases: Any = None
 ) -> Maxima | None:
     """Bound each objective from above, or return None if the program is proved to be infeasible.
 
@@ -68,7 +68,7 @@ def maximise(
     return Maxima(_proved(blocks, sides, costs, proposed), proposed, bases)
 
 
-def _proved(blocks: Sequence[Band], sides: Array, costs: Array, proposed: Array) -> Array:
+def _proved(blocks: Sequence[RowBlock], sides: Array, costs: Array, proposed: Array) -> Array:
     """The bound that each row of multipliers proves; it is infinite if they are not finite."""
     residual, row, origin = costs.copy(), 0, blocks[0].column
     for column, matrix, _ in blocks:

@@ -19,7 +19,7 @@ from polyobs.common.arrays import Array
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.model.problem import Problem
 from polyobs.tracking.engine import MAX_EXPANSIONS, ORDER, Engine, Row, has_shrunk
-from polyobs.tracking.program import Band, maximise
+from polyobs.tracking.program import RowBlock, maximise
 from polyobs.tracking.record import Record, Track, track_of
 from polyobs.tracking.state_set import StateSet
 from polyobs.tracking.steps import Measurement, Ranges, Region, Transition
@@ -225,7 +225,7 @@ class _Stretch:
         last = window.open
         archive = [*window.archive[: last.number], (last, (*window.closed, last)[0].number)]
         segments = [segment for segment, _ in archive]
-        anchors: dict[int, Band] = {}
+        anchors: dict[int, RowBlock] = {}
         end = last.number
         for segment, oldest in reversed(archive):
             while archive[end][1] > segment.number:
@@ -236,13 +236,13 @@ class _Stretch:
             boxes = _solved(blocks, row, segment, marks)
             if boxes is not None:
                 anchor = Region.between(*boxes[0])
-                anchors[segment.number] = Band.of(
+                anchors[segment.number] = RowBlock.of(
                     segment.block.column, np.eye(len(segment.radius)), *anchor[:2]
                 )
                 yield from zip(marks, boxes[1:], strict=True)
 
 
-def _solved(blocks: list[Band], row: int, segment: Segment, marks: list[_Mark]) -> list[Ranges] | None:
+def _solved(blocks: list[RowBlock], row: int, segment: Segment, marks: list[_Mark]) -> list[Ranges] | None:
     """The range of the anchor's variables, and then of each mark."""
     n = len(segment.radius)
     images = [Zonotope(np.zeros(n), np.eye(n), np.zeros(n)), *(mark.image for mark in marks)]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polyobs.common.arrays import EPS, Array
-from polyobs.tracking.program import Band, Maxima, maximise
+from polyobs.tracking.program import Maxima, RowBlock, maximise
 from polyobs.tracking.steps import Ranges, Region
 from polyobs.tracking.zonotope import Zonotope
 
@@ -40,10 +40,10 @@ class Segment(NamedTuple):
 
     number: int
     row: int  # the number of the block's first row
-    block: Band
+    block: RowBlock
     steps: int
     radius: Array  # of the anchor's box
-    entry: Band | None  # the link from the filter's set to the anchor; the first segment has none
+    entry: RowBlock | None  # the link from the filter's set to the anchor; the first segment has none
 
 
 class Window(NamedTuple):
@@ -139,7 +139,7 @@ class Window(NamedTuple):
         return min(max(excess, idle), len(segments) - 1)
 
 
-def chained(segments: tuple[Segment, ...] | list[Segment]) -> tuple[list[Band], int]:
+def chained(segments: tuple[Segment, ...] | list[Segment]) -> tuple[list[RowBlock], int]:
     """The blocks of the linear program over consecutive segments, and the number of its first row."""
     blocks, (_, row, _, _, _, entry) = [segment.block for segment in segments], segments[0]
     return (blocks, row) if entry is None else ([entry, *blocks], row - len(entry.sides))
@@ -152,19 +152,19 @@ def proved_box(image: Zonotope, maxima: Array) -> Ranges:
     return image.around(below, above)
 
 
-def _no_rows(column: int) -> Band:
-    return Band(column, np.zeros((0, 0)), np.zeros((0, 3)))
+def _no_rows(column: int) -> RowBlock:
+    return RowBlock(column, np.zeros((0, 0)), np.zeros((0, 3)))
 
 
-def _rows(column: int, image: Zonotope, middle: Array, radius: Array) -> Band:
+def _rows(column: int, image: Zonotope, middle: Array, radius: Array) -> RowBlock:
     """The rows that hold a zonotope's points within `radius` of `middle`.
 
     The two sums are rounded to nearest. The proof's allowance, a share of each row's terms, covers that.
     """
-    return Band.of(column, image.generators, middle - image.centre, radius + image.slack)
+    return RowBlock.of(column, image.generators, middle - image.centre, radius + image.slack)
 
 
-def _link(before: Zonotope, column: int, centre: Array, radius: Array) -> Band:
+def _link(before: Zonotope, column: int, centre: Array, radius: Array) -> RowBlock:
     """The rows that equate a zonotope's point to an anchor, whose variables come next, from `column` on."""
     difference = Zonotope(before.centre, np.hstack([before.generators, -np.diag(radius)]), before.slack)
     return _rows(column - before.generators.shape[1], difference, centre, np.zeros(len(centre)))
