@@ -27,8 +27,7 @@ class Gap(NamedTuple):
 
 def gaps(plant: Signature, time: Array, last: float | None, first: int) -> list[Gap]:
     """The gap before each sample. `last` is the time of the sample before, and `first` this one's number."""
-    if plant.dt is None:
-        raise InputError("time is given but the problem has no dt: give its sample time, or leave time out")
+    dt = plant.dt or 1.0  # Without a sample time, time counts steps.
     before = np.r_[time[:1] if last is None else last, time][: len(time)]
     elapsed, doubt = time - before, np.spacing(np.abs(time)) + np.spacing(np.abs(before))
 
@@ -38,14 +37,14 @@ def gaps(plant: Signature, time: Array, last: float | None, first: int) -> list[
 
     if (elapsed < 0).any():
         raise InputError(f"{describe(elapsed < 0)}: sort the samples by time")
-    ratio = elapsed / plant.dt
+    ratio = elapsed / dt
     if (ratio > MAX_GAP).any():
         raise LimitError(
-            f"{describe(ratio > MAX_GAP)}, past the limit of {MAX_GAP} steps of dt = {plant.dt:g}: give time "
+            f"{describe(ratio > MAX_GAP)}, past the limit of {MAX_GAP} steps of dt = {dt:g}: give time "
             f"in the unit of dt, or start a new tracker after the gap"
         )
     if plant.continuous:
-        steps = np.maximum(np.ceil((ratio - doubt / plant.dt) * (1 - _SAME_TIME)), elapsed > 0)
+        steps = np.maximum(np.ceil((ratio - doubt / dt) * (1 - _SAME_TIME)), elapsed > 0)
         pieces = np.maximum(steps, 1)
         lengths = elapsed / pieces
         doubts = doubt / pieces + np.spacing(lengths)
@@ -53,7 +52,7 @@ def gaps(plant: Signature, time: Array, last: float | None, first: int) -> list[
     steps = np.maximum(np.round(ratio), elapsed > 0)
     if (off := np.abs(ratio - steps) > _JITTER).any():
         raise InputError(
-            f"{describe(off)}, which is not a whole number of steps of dt = {plant.dt:g}: a discrete model "
+            f"{describe(off)}, which is not a whole number of steps of dt = {dt:g}: a discrete model "
             f"cannot be cut, so give time in the unit of dt, or give the continuous model"
         )
     return list(map(Gap, steps.astype(int).tolist()))

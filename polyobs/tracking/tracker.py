@@ -133,7 +133,7 @@ class Tracker:
         time : (T,) array_like, optional
             The time of each sample, in the unit of `dt`; give it in every call or in none. A continuous model
             takes any steps, and cuts those longer than `dt` into equal pieces. A discrete model takes whole
-            numbers of `dt`. Without it, samples are `dt` apart.
+            numbers of `dt`, or of steps if it has no `dt`. Without `time`, samples are `dt` apart.
         theta : (T, measured parameters) array_like, optional
             Held like u.
 

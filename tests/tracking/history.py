@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from polyobs import Problem
+
 
 def draw(polyhedron, rng, count, extreme=False):
     """Points of a polytope: mixtures of its vertices, or uniform in a box. A free direction gets up to ±3."""
@@ -29,6 +31,17 @@ def simulated(problem, steps, seed=0, *, extreme=False, missing=0.0):
     y = x @ p.C.T + u @ p.D.T + p.output_offset + draw(p.noise, rng, steps, extreme)
     y[rng.random(y.shape) < missing] = np.nan
     return np.array(x), y, u
+
+
+def at_rest(problem, steps, seed=0, *, missing=0.0):
+    """The plant with an input on each state, and y and u of a run at 0, even if it is unstable."""
+    rng, n = np.random.default_rng(seed), len(problem.A)
+    bounds = {key: getattr(problem, key) for key in ("disturbance", "noise", "initial_error")}
+    x0 = -draw(problem.initial_error, rng, 1)[0]
+    held = Problem(problem.A, problem.C, problem.E, B=np.eye(n), x0=x0, **bounds)
+    y, u = draw(problem.noise, rng, steps), -draw(problem.disturbance, rng, steps) @ problem.E.T
+    y[rng.random(y.shape) < missing] = np.nan
+    return held, y, u
 
 
 def whole_history(problem, y, u, k, rows=None, *, from_nothing=False):
