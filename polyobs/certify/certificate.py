@@ -5,6 +5,7 @@ from typing import Protocol
 from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.policies.guarantee import Guarantee
+from polyobs.policies.precision import Precision
 
 
 class Certificate(Protocol):
@@ -33,6 +34,9 @@ class Certificate(Protocol):
     @property
     def rate(self) -> float | None:
         """The factor by which one step shrinks the invariant set, for a policy that rests on one."""
+
+    def rounding(self, precision: Precision) -> tuple[Array, Array]:
+        """`Guarantee.rounding` and `Guarantee.headroom`, for a loop that runs in this precision."""
 
     def support(self, directions: Array) -> Array:
         """A bound on c·error at every step, for each row c."""

@@ -20,6 +20,7 @@ from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy
 from polyobs.policies.noise_free import refuse_noise_free
+from polyobs.policies.precision import Precision
 
 if TYPE_CHECKING:
     from polyobs.lifted.floors import PeakFloors, SteadyFloors, Witness
@@ -252,6 +253,11 @@ def proved_design(
 def guarantee_of(design: Design) -> Guarantee:
     """The tables that a running copy of the design reads."""
     return design._guarantee
+
+
+def rounding_of(design: Design, precision: Precision) -> tuple[Array, Array]:
+    """`Guarantee.rounding` and `Guarantee.headroom`, for a copy that runs in this precision."""
+    return design._certificate.rounding(precision)
 
 
 def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "SteadyFloors":

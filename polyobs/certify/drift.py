@@ -17,7 +17,7 @@ _OUTWARD = 2.0
 
 
 def known_mode_drift(problem: Problem, system: ErrorSystem, gain: Array, innovation: Array) -> Array | None:
-    """Row i bounds |T e| at the steps below 2ⁱ, as a matrix on [|x̂|, |y|, |u|, 1]; None if T e stays 0.
+    """Row i bounds |T e| at the steps below 2ⁱ, as a matrix on [|x̂|, |z|, |u|, 1]; None if T e stays 0.
 
     T are the rows of the system's known modes, and |z| ≤ innovation @ that vector.
     """
@@ -25,7 +25,7 @@ def known_mode_drift(problem: Problem, system: ErrorSystem, gain: Array, innovat
     T, pivots, projector = system.known.rows, system.known.pivots, system.known.projector
     A, (p, n), (disturbance, _, initial) = problem.A, problem.C.shape, system.bounds
     # A state that is a copy of another, or of its negative, is computed without rounding.
-    terms = np.hstack([A, np.zeros((n, p)), problem.B, np.zeros((n, 1))])
+    terms = np.column_stack([A, np.zeros((n, p)), problem.B, problem.offset])
     copies = (np.count_nonzero(terms, axis=1) <= 1) & (np.abs(A).max(axis=1) == 1) & ~gain.any(axis=1)
     push = system.gamma * np.abs(T) @ (np.abs(terms) * ~copies[:, None])
 

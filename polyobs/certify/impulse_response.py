@@ -173,7 +173,7 @@ class ErrorSystem:
         size = len(self.A)
         sums = self._sum(np.eye(size), np.zeros((0, size, len(self.C))), 1, None, False)
         M = np.abs(sums.last) + sums.slip
-        series = _geometric_series(M)
+        series = geometric_series(M)
         if series is None:
             if len(sums.upper) >= self._most_steps(size):
                 raise LimitError(
@@ -261,7 +261,7 @@ def _times(blocks: Array, matrix: Array) -> Array:
     return (blocks.reshape(-1, blocks.shape[-1]) @ matrix).reshape(*blocks.shape[:-1], matrix.shape[1])
 
 
-def _geometric_series(M: Array) -> Array | None:
+def geometric_series(M: Array) -> Array | None:
     """An upper bound on I + M + M² + … for M ≥ 0, or None if it diverges.
 
     Squaring adds positive terms only, so it is accurate entry by entry, whatever the units.

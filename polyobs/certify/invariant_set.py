@@ -6,6 +6,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from polyobs.certify.one_step import RegionStep, online_level, table_level
+from polyobs.certify.rounding import LoopSizes
 from polyobs.common.arrays import EPS, Array, frozen
 from polyobs.contractive.cell_search import FEW_OUTPUTS
 from polyobs.contractive.centring import Centring
@@ -19,7 +20,8 @@ from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import Policy
 from polyobs.policies.online_lp import OnlineLpPolicy, slices_of
-from polyobs.policies.piecewise import PiecewiseAffinePolicy
+from polyobs.policies.piecewise import PiecewiseAffinePolicy, pieces_of
+from polyobs.policies.precision import DOUBLE, Precision
 
 # The vertices are moved outward by this part, which is far more than their rounding.
 _OUTWARD = 1e-9
@@ -87,14 +89,18 @@ class InvariantSetCertificate:
 
     @cached_property
     def guarantee(self) -> Guarantee:
-        problem, checks = self._problem, self._checks()
-        lower, upper = self._tables(self._rows, np.abs(self._rows))
-        check_lower, check_upper = self._tables(checks @ problem.C, np.abs(checks) @ np.abs(problem.C))
+        errors, watched = self._ranges
+        padded = np.hstack([self._checks, np.zeros((len(self._checks), len(self._rows)))])
+        return Guarantee(*errors, padded, *watched, *self.rounding(DOUBLE))
+
+    @cached_property
+    def _ranges(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The lower and upper tables of the errors, and those of the checks."""
+        problem, checks = self._problem, self._checks
+        lower, upper = self._tables(checks @ problem.C, np.abs(checks) @ np.abs(problem.C))
         noise = bounds_of(problem).noise
         (low, high), slack = noise.span(checks), self._gamma * np.abs(checks) @ noise.size
-        padded = np.hstack([checks, np.zeros((len(checks), len(self._rows)))])
-        check_lower, check_upper = check_lower + (low - slack), check_upper + (high + slack)
-        return Guarantee(lower, upper, padded, check_lower, check_upper, *self._rounding(checks))
+        return self._tables(self._rows, np.abs(self._rows)), (lower + (low - slack), upper + (high + slack))
 
     def cross_check(self) -> None:
         """Run the policy itself, on the extreme errors and noises and on mixtures of them."""
@@ -173,6 +179,7 @@ class InvariantSetCertificate:
         lower = np.array([low - slack, -self._rate * self._reach(-rows, sizes)])
         return lower, np.array([high + slack, self._rate * self._reach(rows, sizes)])
 
+    @cached_property
     def _checks(self) -> Array:
         """The outputs, and the normals of the range of z: at step 0, and at every later one."""
         problem = self._problem
@@ -186,27 +193,30 @@ class InvariantSetCertificate:
                 normals += [innovations.A @ group, innovations.Ae @ group]
         return np.vstack([axes, np.unique(np.vstack(normals), axis=0)])
 
-    def _rounding(self, checks: Array) -> tuple[Array, Array]:
-        """`Guarantee.rounding` and `Guarantee.headroom`.
-
-        |y| is bounded through the range of z, so that one wild sample is flagged and does not void the test.
-        """
-        problem, gamma, step = self._problem, self._gamma, self._step
-        A, B, C, D = map(np.abs, (problem.A, problem.B, problem.C, problem.D))
-        (p, n), rows = C.shape, np.abs(self._rows)
-        z_size = C @ self._widths + bounds_of(problem).noise.size
-        in_z = 2 * gamma * np.column_stack([C, np.zeros((p, p)), D, z_size])
-        in_state = gamma * np.column_stack([A, np.zeros((n, p)), B, 4 * self._terms])
+    def rounding(self, precision: Precision) -> tuple[Array, Array]:
+        """The size of z comes from its range, so that a wild sample is flagged and voids no test."""
+        problem, step, policy, checks = self._problem, self._step, self._policy, self._checks
+        loop, C = LoopSizes(problem, precision), np.abs(problem.C)
+        z = np.outer(C @ self._widths + bounds_of(problem).noise.size, loop.one)
+        in_z, as_noise = loop.innovation_error(z), np.zeros((0, loop.one.size))
+        # The injection is made of up to four terms, none larger than `_terms`.
+        in_state = loop.state_error(np.outer(self._terms, np.ones(4)), np.repeat(loop.one, 4, axis=0))
+        if precision is DOUBLE or isinstance(policy, OnlineLpPolicy):
+            # An output with no range is a constant, and no policy reads it.
+            as_noise = in_z[step.pad > 0] / (step.pad[step.pad > 0, None] / 2)
+        else:
+            # The pad is too thin for this rounding, so z and the breakpoints push the state through the law's
+            # slope.
+            steepest = precision.size(pieces_of(policy)[2]).max(axis=0) * (1 + precision.gamma(4))
+            in_state += np.outer(steepest, in_z + precision.gamma(6) * z)
         drift = (np.abs(step.G) @ in_state).max(axis=0)
-        in_estimates = np.outer(self.peak, drift)
-        if self._functional is not None:
-            in_estimates[:, :n] += gamma * rows
+        in_estimates = np.outer(self.peak, drift) + precision.error(self._rows, loop.x)
         in_checks = np.outer(np.abs(checks) @ C @ self._widths, drift) + 2 * np.abs(checks) @ in_z
-        # An output with no range is a constant, and no policy reads it.
-        as_noise = in_z[step.pad > 0] / (step.pad[step.pad > 0, None] / 2)
-        return np.vstack([in_estimates, in_checks]), np.vstack([as_noise, drift / (1 - self._rate)]).max(
-            axis=0
-        )
+        in_checks += precision.error(checks, z + in_z)
+        lower, upper = (np.hstack(sides) for sides in zip(*self._ranges, strict=True))
+        headroom = np.vstack([as_noise, drift / (1 - self._rate)]).max(axis=0)
+        table = loop.finished(np.vstack([in_estimates, in_checks]), lower, upper)
+        return table, headroom * (1 + precision.gamma(len(headroom)))
 
 
 def _proved_body(region: Polyhedron) -> Body:

@@ -8,8 +8,8 @@ from itertools import combinations, islice, pairwise, product
 import numpy as np
 import scipy.linalg
 
-from polyobs.certify.drift import known_mode_drift
 from polyobs.certify.impulse_response import ErrorSystem, Response
+from polyobs.certify.rounding import LinearRounding
 from polyobs.certify.worst_case import readouts, taps_at, worst_cases
 from polyobs.common.arrays import EPS, Array
 from polyobs.errors import InputError, VerificationError
@@ -18,6 +18,7 @@ from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import LinearPlant, run_loop
+from polyobs.policies.precision import DOUBLE, Precision
 
 _CROSS_CHECK_STEPS = 400
 _CROSS_CHECK_ROWS = 12
@@ -93,13 +94,11 @@ class LinearCertificate:
             LinearPlant(problem.A, problem.C), policy, -initial, policy.start(rows.shape), noise, push
         )
         seen = -trace.estimates(self._functional)[:, np.arange(len(rows)), rows]
-        inputs = np.zeros(problem.B.shape[1])
-        sizes = np.concatenate(
-            [np.abs(trace.states).max(axis=(0, 1)), bounds_of(problem).noise.size, inputs, [1.0]]
-        )
-        drift = self._drift(errors, readouts(policy, self._functional, np.eye(self._count))[0])
-        rounding = self._rounding(errors)[0] + (0.0 if drift is None else drift[step.bit_length()])
-        slack = (rounding @ sizes)[rows]
+        sizes = [np.abs(signal).max(axis=(0, 1)) for signal in (trace.states, trace.innovations)]
+        sizes += [np.zeros(problem.B.shape[1]), np.ones(1)]
+        rounding = self._rounding_in(DOUBLE)
+        table, drift = rounding.of_estimates(), rounding.drift(errors, self._own_start)
+        slack = ((table if drift is None else table + drift[step.bit_length()]) @ np.concatenate(sizes))[rows]
         lower, upper = errors.lower[: step + 1, rows] - slack, errors.upper[: step + 1, rows] + slack
         shortfall = upper[-1] - seen[-1] - 4 * (slack + errors.allowance[1][rows])
         # Offsets can cancel nearly all of an error, but not its rounding.
@@ -113,24 +112,44 @@ class LinearCertificate:
     @cached_property
     @np.errstate(over="ignore", invalid="ignore")
     def guarantee(self) -> Guarantee:
-        p, errors, checks = len(self._problem.C), self._errors, self._checks
-        watched = self._system.respond(*self._check_readouts(), least=self._least_steps)
-        watched = self._shifted(watched, -checks[:, p:])
-        # Start-up filters change the correction, so checks on it wait until they are over.
-        for table, value in ((watched.lower, -np.inf), (watched.upper, np.inf)):
-            table[: self._startup_end, checks[:, p:].any(axis=1)] = value
-        rounding, innovation = self._rounding(errors)
-        check_rounding = self._push_rounding(watched) + np.abs(checks[:, p:]) @ rounding
-        check_rounding += self._system.gamma * np.abs(checks[:, :p]) @ innovation
-        rounding = np.vstack([rounding, check_rounding])
+        errors, watched = self._errors, self._watched
         pulse = None if self._system.unknown.size else self._pulse
-        own = readouts(self._policy, self._functional, np.eye(self._count))[0]
-        drifts = self._drift(errors, own), self._drift(watched, self._check_readouts()[0])
+        rounding = self._rounding_in(DOUBLE)
+        drifts = rounding.drift(errors, self._own_start), rounding.drift(watched, self._check_readouts()[0])
         drift = None if drifts[0] is None or drifts[1] is None else np.hstack([drifts[0], drifts[1]])
         return Guarantee(
-            errors.lower, errors.upper, checks, watched.lower, watched.upper,
-            rounding, np.zeros(rounding.shape[1]), pulse, self._startup_end, drift,
+            errors.lower, errors.upper, self._checks, watched.lower, watched.upper,
+            *self.rounding(DOUBLE), pulse, self._startup_end, drift,
         )  # fmt: skip
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def rounding(self, precision: Precision) -> tuple[Array, Array]:
+        rounding = self._rounding_in(precision)
+        checks = rounding.of_checks(self._watched, self._check_readouts()[0], self._checks)
+        table = np.vstack([rounding.of_estimates(), checks])
+        return table, np.zeros(table.shape[1])
+
+    def _rounding_in(self, precision: Precision) -> LinearRounding:
+        return LinearRounding(
+            self._problem, self._policy, self._system, self._errors, self._own_start, precision
+        )
+
+    @cached_property
+    def _own_start(self) -> Array:
+        """The estimates' errors, as rows on the state of the error system."""
+        return readouts(self._policy, self._functional, np.eye(self._count))[0]
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
+    def _watched(self) -> Response:
+        """Bounds on the checks of consistency."""
+        on_correction = self._checks[:, len(self._problem.C) :]
+        watched = self._system.respond(*self._check_readouts(), least=self._least_steps)
+        watched = self._shifted(watched, -on_correction)
+        # Start-up filters change the correction, so checks on it wait until they are over.
+        for table, value in ((watched.lower, -np.inf), (watched.upper, np.inf)):
+            table[: self._startup_end, on_correction.any(axis=1)] = value
+        return watched
 
     @property
     def _least_steps(self) -> int:
@@ -157,7 +176,7 @@ class LinearCertificate:
             # Mixing the estimates rounds their rows and taps, by at most gamma of each term.
             sizes = self._system.envelope[0]
             z = np.abs(self._system.C) @ sizes + bounds_of(self._problem).noise.size
-            terms = np.abs(readouts(self._policy, self._functional, np.eye(self._count))[0]) @ sizes
+            terms = np.abs(self._own_start) @ sizes
             pad = np.abs(directions) @ (terms + self._errors.tap_mass @ z) * (self._count + 2) * EPS
             response = replace(response, lower=response.lower - pad, upper=response.upper + pad)
         return self._shifted(response, directions)
@@ -212,49 +231,6 @@ class LinearCertificate:
         start[:, :n] = 0.0
         taps[0] -= self._checks[:, :p]
         return start, taps
-
-    def _innovation_size(self) -> Array:
-        """|z| ≤ this @ [|x̂|, |y|, |u|, 1]."""
-        C, D = self._problem.C, self._problem.D
-        return np.abs(np.hstack([C, np.eye(len(C)), D, np.zeros((len(C), 1))]))
-
-    def _push_rounding(self, response: Response) -> Array:
-        """Rounding in the loop is a push on its state and noise on z. This is what it does to readouts."""
-        problem, system, z = self._problem, self._system, self._innovation_size()
-        (p, n), injection = problem.C.shape, np.abs(system.G[:, system.disturbances :])
-        push = 2 * injection @ z
-        push[:n] += np.abs(np.hstack([problem.A, np.zeros((n, p)), problem.B, np.zeros((n, 1))]))
-        push[n:] += system.A_size[n:, n:] @ self._filter_size()
-        return system.gamma * (response.mass @ push + response.tap_mass @ z)
-
-    def _drift(self, response: Response, start: Array) -> Array | None:
-        """`Guarantee.drift` of some readouts; None unless rounding can build up in a known mode."""
-        problem, system = self._problem, self._system
-        if system.known is None:
-            return None
-        pivots = system.known.pivots
-        pushes = known_mode_drift(problem, system, self._policy.gain, self._innovation_size())
-        if pushes is None:
-            return None
-        effect = np.abs(start[:, pivots]) + response.mass @ system.coupling
-        effect += response.tap_mass @ np.abs(problem.C[:, pivots])
-        return np.nan_to_num(effect @ pushes, nan=np.inf, posinf=np.inf)
-
-    def _filter_size(self) -> Array:
-        system, n = self._system, self._system.states
-        return (
-            system.envelope[2][n:, n:] @ np.abs(system.G[n:, system.disturbances :]) @ self._innovation_size()
-        )
-
-    def _rounding(self, errors: Response) -> tuple[Array, Array]:
-        """`Guarantee.rounding` for the estimates, and the size of the innovation."""
-        policy, system, z = self._policy, self._system, self._innovation_size()
-        start, n = np.abs(readouts(policy, self._functional, np.eye(self._count))[0]), system.states
-        terms = start[:, n:] @ self._filter_size()
-        terms[:, :n] += start[:, :n]
-        terms[:, -1] += self.peak + (0.0 if policy.offsets is None else np.abs(policy.offsets).max(axis=0))
-        filtering = (policy.lags * len(z) * EPS + 2 * system.gamma) * errors.tap_mass @ z
-        return self._push_rounding(errors) + filtering + 2 * system.gamma * terms, z
 
     def _pulse(self) -> Array:
         system = self._system

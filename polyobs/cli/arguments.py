@@ -149,4 +149,9 @@ def _export(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--table-rows", type=int, metavar="N", help="the longest table of bounds (default 1024)"
     )
+    command.add_argument(
+        "--precision",
+        choices=("double", "single"),
+        help="the type of every number in the C code (default: double)",
+    )
     _files(command, "the C source; its header goes beside it (default: the design's name, with .c)", None)

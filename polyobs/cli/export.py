@@ -16,13 +16,22 @@ def run(arguments: Namespace) -> bool:
     path = f"{Path(arguments.design).stem}.c" if arguments.output is None else arguments.output
     common.check_outputs([arguments.design], *file_names(path))
     common.verify(d)
-    code = export_c(d, path, **common.given(arguments, "prefix", "table_rows"))
+    code = export_c(d, path, **common.given(arguments, "prefix", "table_rows", "precision"))
     files = {"source": str(code.source), "header": str(code.header)}
     if common.publish(asdict(code) | files | {"memory_bytes": code.memory_bytes}, arguments, to_file=False):
         say(f"Wrote {code.source} and {code.header}, with {code.prefix}_init and {code.prefix}_step.")
         say(f"Memory: {code.constant_bytes:,} bytes of tables, and {code.state_bytes:,} per estimator.")
         say(f"Multiplications per step: at most {code.multiplications:,}.")
-        if code.widening:
+        if code.precision == "single":
+            sizes = zip(
+                (*d.problem.states, *d.problem.inputs), code.state_sizes + code.input_sizes, strict=True
+            )
+            limits = ", ".join(f"|{name}| <= {size:.3g}" for name, size in sizes)
+            say(
+                f"Rounding in single precision widens a steady interval by up to "
+                f"{common.percent(code.rounding)} while {limits}, and in proportion for larger signals."
+            )
+        if code.widening > code.rounding:
             share = common.percent(code.widening)
-            say(f"Shortening the table of bounds widened an interval by up to {share}: see --table-rows.")
+            say(f"In the transient, the short table of bounds widens an interval by up to {share}.")
     return True

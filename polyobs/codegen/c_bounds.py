@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.common.arrays import EPS, Array
+from polyobs.common.arrays import Array
 from polyobs.policies.guarantee import Guarantee
+from polyobs.policies.precision import DOUBLE, Precision
 
 # Splitting stops once no bound is wider than the design's by more than this share of its half-width.
 _CLOSE_ENOUGH = 1e-4
 # A half-width below this share of its own peak counts as that share: a decay to 0 has no end to follow.
 _SMALLEST_WIDTH = 1e-9
+# A line is split at the best of these parts of its length. Bounds change fastest early on.
+_SPLITS = (2, 4, 16, 64)
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """How far each error and check can reach below and above 0, at every step.
 
-    From step ``starts[s]`` on, side j reaches ``bases[s, c] + slopes[s, c] * (step - starts[s])``, where c
-    is ``columns[j]``; the sides are all lower ones, then all upper ones. The last row holds for ever.
-    `slopes` is None where each step has its own row, which is exact.
+    At step ``starts[s]`` side j reaches ``bases[s, c]``, where c is ``columns[j]``, and each later step adds
+    ``slopes[s, c]``; the sides are all lower ones, then all upper ones. The last row holds for ever.
+    `slopes` is None where each step has its own row.
     """
 
     starts: Any
@@ -31,11 +34,12 @@ class Schedule:
     widening: float
 
 
-def schedule_of(guarantee: Guarantee, max_rows: int) -> Schedule:
+def schedule_of(guarantee: Guarantee, max_rows: int, precision: Precision = DOUBLE) -> Schedule:
     """The bounds in at most `max_rows` rows of numbers, never narrower than the guarantee's."""
     steps = np.arange(max(len(guarantee.lower), len(guarantee.check_lower)))
     sides = (-guarantee.lower, -guarantee.check_lower, guarantee.upper, guarantee.check_upper)
     reach = np.hstack([side.take(steps, axis=0, mode="clip") for side in sides]) + 0.0
+    reach = precision.above(reach)
     changing = np.flatnonzero((reach != reach[-1]).any(axis=1))
     reach = reach[: changing[-1] + 2 if len(changing) else 1]
     # Symmetric bounds have equal sides, which are stored once.
@@ -44,7 +48,7 @@ def schedule_of(guarantee: Guarantee, max_rows: int) -> Schedule:
     kept = np.unique(columns, return_index=True)[1]
     if len(reach) <= max_rows:
         return Schedule(np.arange(len(reach)), reach[:, kept], None, columns, 0.0)
-    lines = _cover(reach[:, kept], _half_widths(reach, kept), max_rows // 2)
+    lines = _cover(reach[:, kept], _half_widths(reach, kept), max_rows // 2, precision)
     starts, bases, slopes = (
         np.array([getattr(line, key) for line in lines]) for key in ("start", "base", "slope")
     )
@@ -72,30 +76,40 @@ class _Line:
         return self.excess > other.excess
 
 
-def _cover(reach: Array, scale: Array, most: int) -> list[_Line]:
-    """At most `most` lines, found by halving the worst one. The last row is a line of its own."""
+def _cover(reach: Array, scale: Array, most: int, precision: Precision) -> list[_Line]:
+    """At most `most` lines, found by splitting the worst one. The last row is a line of its own."""
+
+    def line(start: int, stop: int) -> _Line:
+        return _line(reach, scale, start, stop, precision)
+
     last = len(reach) - 1
-    heap = [_line(reach, scale, 0, last)]
+    heap = [line(0, last)]
     while len(heap) + 1 < most and heap[0].excess > _CLOSE_ENOUGH:
         worst = heapq.heappop(heap)
-        middle = (worst.start + worst.stop) // 2
-        heapq.heappush(heap, _line(reach, scale, worst.start, middle))
-        heapq.heappush(heap, _line(reach, scale, middle, worst.stop))
-    return [*sorted(heap, key=lambda line: line.start), _line(reach, scale, last, last + 1)]
+        cuts = sorted({worst.start + max(1, (worst.stop - worst.start) // part) for part in _SPLITS})
+        pairs = [(line(worst.start, cut), line(cut, worst.stop)) for cut in reversed(cuts)]
+        for half in min(pairs, key=lambda pair: max(half.excess for half in pair)):
+            heapq.heappush(heap, half)
+    return [*sorted(heap, key=lambda line: line.start), line(last, last + 1)]
 
 
-def _line(reach: Array, scale: Array, start: int, stop: int) -> _Line:
+def _line(reach: Array, scale: Array, start: int, stop: int, precision: Precision) -> _Line:
     """The chord of each column, lifted until it clears every row."""
     if stop - start == 1:
         return _Line(start, stop, reach[start], np.zeros(reach.shape[1]), 0.0)
     unbounded = np.isinf(reach[start:stop])
     ever = unbounded.any(axis=0)
     rows = np.where(ever, 0.0, reach[start:stop])
-    slope = (rows[-1] - rows[0]) / (len(rows) - 1)
-    levelled = rows - slope * np.arange(len(rows))[:, None]
-    # The last term covers the rounding here and in C, fused multiply-add or not.
-    base = levelled.max(axis=0) + 16 * EPS * np.abs(rows).max(axis=0)
+    # C adds the slope step by step, and each sum rounds. The further terms cover the rounding here.
+    gamma, change = precision.gamma(len(rows) + 8), rows[-1] - rows[0]
+    sloped = np.abs(change) > 4 * gamma * np.abs(rows).max(axis=0)
+    slope, steps = precision.above(sloped * change / (len(rows) - 1)), np.arange(len(rows))[:, None]
+    levelled = rows - slope * steps
+    base = levelled.max(axis=0)
+    largest = np.maximum(np.abs(base), np.abs(base + slope * steps[-1])) + np.abs(rows).max(axis=0)
+    drift = sloped * gamma * (largest + precision.least)
+    base = precision.above(base + drift)
     with np.errstate(over="ignore"):
-        excess = float(((base - levelled) / scale[start:stop]).max())
+        excess = float(((base + drift - levelled) / scale[start:stop]).max())
     partly = (ever & ~unbounded.all(axis=0)).any()
     return _Line(start, stop, np.where(ever, np.inf, base), slope, np.inf if partly else excess)

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+import warnings
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,149 +10,33 @@ from string import Template
 
 import numpy as np
 
-from polyobs.certify.design import Design, guarantee_of, require_design
+from polyobs.certify.design import Design, guarantee_of, require_design, rounding_of
 from polyobs.codegen.c_bounds import schedule_of
-from polyobs.codegen.c_parts import (
-    Part,
-    estimate_part,
-    interval_part,
-    plant_part,
-    policy_parts,
-    schedule_part,
-)
-from polyobs.codegen.c_text import comment, quoted
+from polyobs.codegen.c_cost import share_of_width, usual_sizes
+from polyobs.codegen.c_intervals import Allowance, interval_parts
+from polyobs.codegen.c_parts import estimate_parts, plant_parts, policy_parts
+from polyobs.codegen.c_sums import Part
+from polyobs.codegen.c_templates import HEADER, SOURCE, TAKE_INPUT
+from polyobs.codegen.c_text import Table, comment, quoted, real_bytes, real_suffix, real_type
 from polyobs.common.arrays import as_count
 from polyobs.common.atomic import FilePath, as_path, write_files
-from polyobs.errors import InputError, LimitError
+from polyobs.errors import GapWarning, InputError, LimitError, NumericalError
+from polyobs.policies.linear import LinearPolicy
+from polyobs.policies.precision import DOUBLE, SINGLE, Precision, as_precision
 
 # Compilers need gigabytes for tables larger than this.
 MAX_CONSTANT_BYTES = 2**26
 MIN_TABLE_ROWS = 4
+# Single precision is for small processors, so its table of bounds is kept this short.
+MAX_SINGLE_ROWS = 32
+# Rounding that widens an interval by more than this share is worth a warning.
+_NOTABLE_ROUNDING = 0.1
 
 # A header of one of these names would hide the standard one from the exported source or its caller.
 _STANDARD_HEADERS = (
     "assert complex ctype errno features fenv float inttypes iso646 limits locale math setjmp signal stdarg "
     "stdbool stddef stdint stdio stdlib string tgmath time wchar wctype"
 )
-
-_HEADER = Template("""\
-$description
-#ifndef POLYOBS_${PREFIX}_H
-#define POLYOBS_${PREFIX}_H
-
-#include <stdint.h>
-
-#define ${PREFIX}_STATES $states
-#define ${PREFIX}_INPUTS $inputs
-#define ${PREFIX}_OUTPUTS $outputs
-#define ${PREFIX}_ESTIMATES $estimates
-#define ${PREFIX}_FINGERPRINT $fingerprint
-
-#ifdef __cplusplus
-extern "C" {
-#endif
-
-/* All that one running estimator remembers. Its members are private. */
-typedef struct {
-$members
-} $state;
-
-/* Start, or start again, from the guess x0[${PREFIX}_STATES]. NULL means zero. */
-void ${prefix}_init($state *s, const double *x0);
-
-/*
- * Take the sample y[${PREFIX}_OUTPUTS], u[${PREFIX}_INPUTS] of step k; u may be NULL only if no input acts.
- * Write the estimate for step k, and the interval that holds the true value while the stated bounds
- * hold, to x, lower and upper, three separate arrays of ${PREFIX}_ESTIMATES.
- *
- * Return 1, or 0 if the stated bounds cannot explain the sample. After a NaN, an infinity or an
- * overflow, every call returns 0, x = NaN and infinite intervals until ${prefix}_init is called.
- */
-int ${prefix}_step($state *s, const double *y, const double *u, double *x, double *lower, double *upper);
-
-#ifdef __cplusplus
-}
-#endif
-
-#endif
-""")
-
-_SOURCE = Template("""\
-/* Written by polyobs: do not edit. The header says how to use it. */
-#include "$header"
-
-#include <float.h>
-#include <math.h>
-#include <stddef.h>
-
-#if ${PREFIX}_FINGERPRINT != $fingerprint
-#error "the header comes from another export: export both files again"
-#endif
-#if FLT_RADIX != 2 || DBL_MANT_DIG < 53
-#error "the intervals are guaranteed only for a 64-bit double"
-#endif
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
-#error "the intervals are not guaranteed under fast math: compile this file without it"
-#endif
-
-enum { STATES = $states, INPUTS = $inputs, OUTPUTS = $outputs, ESTIMATES = $estimates, SIZES = $sizes };
-
-$tables
-static double dot(const double *a, const double *b, size_t count)
-{
-    double sum = 0.0;
-    size_t i;
-    for (i = 0; i < count; i++) sum += a[i] * b[i];
-    return sum;
-}
-
-/* Keep the largest size of each value, on which the allowance for rounding rests. */
-static void watch($state *s, size_t first, const double *values, size_t count)
-{
-    size_t i;
-    for (i = 0; i < count; i++) {
-        if (!isfinite(values[i])) s->lost = 1;
-        if (fabs(values[i]) > s->largest[first + i]) s->largest[first + i] = fabs(values[i]);
-    }
-}
-
-$functions
-void ${prefix}_init($state *s, const double *x0)
-{
-    size_t i;
-$clearing
-    for (i = 0; x0 && i < STATES; i++) s->copy[i] = x0[i];
-    s->largest[SIZES - 1] = 1.0;
-    s->clock = s->lost = 0;
-}
-
-int ${prefix}_step($state *s, const double *y, const double *u, double *x, double *lower, double *upper)
-{
-    double z[OUTPUTS + ESTIMATES], next[STATES];
-    double *const correction = z + OUTPUTS;
-    int bounded, consistent = 1;
-    size_t i;
-
-    watch(s, 0, s->copy, STATES);
-    watch(s, STATES, y, OUTPUTS);
-    $take_input
-    for (i = 0; i < ESTIMATES; i++) correction[i] = 0.0;
-
-$statements
-    for (i = 0; i < STATES; i++) s->copy[i] = next[i];
-    /* The clock stops once nothing depends on it, so it never wraps round. */
-    if (s->clock < ${last_step}u) s->clock++;
-    return consistent && !s->lost;
-}
-""")
-
-
-_TAKE_INPUT = """\
-if (!u) {
-        u = plant_d[0]; /* any numbers will do: nothing is claimed from here on */
-        s->lost = 1;
-    }
-    watch(s, STATES + OUTPUTS, u, INPUTS);"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,8 +52,15 @@ class CExport:
         The read-only tables, and one running estimator.
     multiplications : int
         The most that a step makes.
+    precision : str
     widening : float
-        The most by which compressing the tables widened a bound, as a share of its half-width; 0 if exact.
+        The most by which an interval is wider than Python's, as a share of its half-width: from shortening
+        the table of bounds, which matters only in the transient, and from `rounding` in single precision.
+    rounding : float
+        The share of a steady half-width that the allowance for rounding adds while the signals stay within
+        `state_sizes` and `input_sizes`. It grows in proportion to the largest signals seen.
+    state_sizes, input_sizes : tuple of float
+        The problem's limits where it has them; otherwise |x0| plus ten times the error's peak bound.
     """
 
     source: Path
@@ -178,6 +70,10 @@ class CExport:
     state_bytes: int
     multiplications: int
     widening: float
+    precision: str
+    rounding: float
+    state_sizes: tuple[float, ...]
+    input_sizes: tuple[float, ...]
 
     @property
     def memory_bytes(self) -> int:
@@ -185,7 +81,9 @@ class CExport:
         return self.constant_bytes + self.state_bytes
 
 
-def export_c(d: Design, path: FilePath, *, prefix: str | None = None, table_rows: int = 1024) -> CExport:
+def export_c(
+    d: Design, path: FilePath, *, prefix: str | None = None, table_rows: int = 1024, precision: str = "double"
+) -> CExport:
     """Write a design as C99 that allocates nothing and needs only libm. Both files are written, or neither.
 
     Parameters
@@ -197,31 +95,79 @@ def export_c(d: Design, path: FilePath, *, prefix: str | None = None, table_rows
     prefix : str, optional
         The start of every C name; by default it is made from the files' name.
     table_rows : int
-        The most rows in the table of bounds by step. A longer table is replaced by straight lines that lie
-        outside it.
+        The most rows in the table of bounds by step; in single precision there are never more than 32. A
+        longer table is replaced by straight lines that lie outside it.
+    precision : {"double", "single"}
+        With "single", every number and every operation is a float. The intervals cover all rounding, that of
+        the constants and of the samples too, and the result says how much wider that makes them.
+
+    Returns
+    -------
+    CExport
+        The two paths, the memory, the multiplications per step, and the widening of the intervals.
+
+    Warns
+    -----
+    GapWarning
+        If rounding widens a steady interval by more than 10 %.
+
+    Examples
+    --------
+    >>> import tempfile, polyobs
+    >>> d = polyobs.design(polyobs.load_problem("dorea-pimenta"), method="linear")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     code = polyobs.export_c(d, f"{folder}/observer.c", precision="single")
+    >>> code.memory_bytes < 1024, code.rounding < 0.001
+    (True, True)
     """
     require_design(d)
     source, header = file_names(path)
     prefix = _checked_prefix(prefix, source.stem)
-    parts, widening = _parts(d, as_count(table_rows, "table_rows", least=MIN_TABLE_ROWS))
-    reals, counters = _members(d, parts)
+    code = _Code(d, as_precision(precision), as_count(table_rows, "table_rows", least=MIN_TABLE_ROWS))
+    states, _, inputs = np.split(code.usual, np.cumsum(d.problem.C.shape[::-1]))
     result = CExport(
         source=source,
         header=header,
         prefix=prefix,
-        constant_bytes=sum(table.bytes for part in parts for table in part.tables),
-        state_bytes=8 * sum(reals.values()) + 8 * ((sum(counters.values()) + 3) // 2),
-        multiplications=sum(part.multiplications for part in parts),
-        widening=widening,
+        constant_bytes=sum(table.bytes(code.precision) for table in code.tables),
+        state_bytes=code.state_bytes,
+        multiplications=code.multiplications,
+        widening=code.widening,
+        precision=precision,
+        rounding=code.rounding,
+        state_sizes=tuple(states.tolist()),
+        input_sizes=tuple(inputs.tolist()),
     )
     if result.constant_bytes > MAX_CONSTANT_BYTES:
         raise LimitError(
             f"the tables would take {result.constant_bytes} bytes, past the limit of {MAX_CONSTANT_BYTES}: "
             f"design with a smaller memory, or export with fewer table rows"
         )
-    fields = _fields(d, result, parts)
-    write_files({source: _SOURCE.substitute(fields), header: _HEADER.substitute(fields)})
+    if code.precision is SINGLE:
+        _judge_rounding(result.rounding)
+    fields = _fields(d, result, code)
+    write_files({source: SOURCE.substitute(fields), header: HEADER.substitute(fields)})
     return result
+
+
+def multiplications_per_step(d: Design) -> int:
+    """What `export_c` would report, with nothing written."""
+    return _Code(d, DOUBLE, MIN_TABLE_ROWS).multiplications
+
+
+def _judge_rounding(share: float) -> None:
+    if not np.isfinite(share):
+        raise NumericalError(
+            "this design has no room for the rounding of single precision, so its intervals would be "
+            "infinite: design it with a smaller contraction, or export in double precision"
+        )
+    if share > _NOTABLE_ROUNDING:
+        warnings.warn(
+            f"rounding in single precision widens an interval by {100 * share:.3g} %: measure the states "
+            f"from their operating point, sample more slowly, or export in double precision",
+            GapWarning,
+            stacklevel=3,
+        )
 
 
 def file_names(path: FilePath) -> tuple[Path, Path]:
@@ -247,67 +193,90 @@ def _checked_prefix(prefix: object, stem: str) -> str:
     return prefix
 
 
-def _acting_inputs(d: Design) -> int:
-    """The number of inputs that the code reads: none if none has an effect."""
-    return d.problem.B.shape[1] if d.problem.B.any() or d.problem.D.any() else 0
+class _Code:
+    """The parts of `step` in the order in which they run, and what they cost."""
 
-
-def _parts(d: Design, table_rows: int) -> tuple[list[Part], float]:
-    """The parts in the order in which they run, and the widening of the bounds."""
-    law = policy_parts(d.policy)
-    guarantee, inputs = guarantee_of(d), _acting_inputs(d)
-    if guarantee.drift is not None:
-        raise InputError(
-            "rounding builds up for ever in a mode that is known exactly and is not a constant, and the C "
-            "code cannot bound that: give that mode a small initial error, and design again"
+    def __init__(self, d: Design, precision: Precision, table_rows: int) -> None:
+        problem, guarantee = d.problem, guarantee_of(d)
+        if guarantee.drift is not None:
+            raise InputError(
+                "rounding builds up for ever in a mode that is known exactly and is not a constant, and the "
+                "C code cannot bound that: give that mode a small initial error, and design again"
+            )
+        self.precision, self.checks = precision, len(guarantee.checks)
+        self.reads_input = bool(problem.B.any() or problem.D.any())
+        law = policy_parts(d.policy)
+        table, headroom = rounding_of(d, precision)
+        self.usual = usual_sizes(d, guarantee, table)
+        if _is_small_filter(d):
+            allowance = Allowance.factored(table, headroom, precision, self.usual)
+        else:
+            allowance = Allowance.whole(table, headroom, precision)
+        most_rows = min(table_rows, MAX_SINGLE_ROWS) if precision is SINGLE else table_rows
+        schedule = schedule_of(guarantee, most_rows, precision)
+        slack, narrowest = allowance.at(self.usual), (guarantee.upper - guarantee.lower).min(axis=0) / 2
+        self.rounding = share_of_width(slack, d.steady_bound, d)
+        self.widening = schedule.widening + (
+            0.0 if precision is DOUBLE else share_of_width(slack, narrowest, d)
         )
-    schedule = schedule_of(guarantee, table_rows)
-    sizes = np.r_[: sum(d.problem.C.shape) + inputs, -1]
-    return [
-        plant_part(d.problem, inputs),
-        *law,
-        estimate_part(d.functional),
-        schedule_part(schedule),
-        interval_part(guarantee.checks, guarantee.rounding[:, sizes], guarantee.headroom[sizes]),
-    ], schedule.widening
+        self.parts: list[Part] = [
+            *plant_parts(problem),
+            *law,
+            *estimate_parts(np.eye(len(problem.A)) if d.functional is None else d.functional),
+            *interval_parts(guarantee.checks, len(problem.C), allowance, schedule),
+        ]
+        self.tables = [Table("first_guess", problem.x0, "The problem's x0")]
+        self.tables += [table for part in self.parts for table in part.tables]
+        self.multiplications = sum(part.multiplications for part in self.parts)
+        # The arrays in the estimator's struct, with their lengths.
+        self.reals = {"copy": len(problem.A), "largest": len(self.usual)}
+        self.reals |= {name: length for part in self.parts for name, length in part.reals.items()}
+        self.counters = {name: length for part in self.parts for name, length in part.counters.items()}
+
+    @property
+    def state_bytes(self) -> int:
+        real, counters = real_bytes(self.precision), 4 * (sum(self.counters.values()) + 2)
+        return real * (sum(self.reals.values()) - (-counters // real))
 
 
-def _members(d: Design, parts: list[Part]) -> tuple[dict[str, int], dict[str, int]]:
-    """The arrays of doubles and of counters in the estimator's struct, with their lengths."""
-    reals = {"copy": len(d.problem.A), "largest": sum(d.problem.C.shape) + _acting_inputs(d) + 1}
-    reals |= {name: length for part in parts for name, length in part.reals.items()}
-    return reals, {name: length for part in parts for name, length in part.counters.items()}
+def _is_small_filter(d: Design) -> bool:
+    """Whether the filter has poles in place of taps, and so costs less than the whole table of rounding."""
+    policy = d.policy
+    return isinstance(policy, LinearPolicy) and policy.recursion is not None and policy.lags == 1
 
 
-def _fields(d: Design, result: CExport, parts: list[Part]) -> dict[str, object]:
+def _fields(d: Design, result: CExport, code: _Code) -> dict[str, object]:
     """What fills the two templates."""
-    reals, counters = _members(d, parts)
-    state = f"{result.prefix}_state"
-    members = [f"double {name}[{length}];" for name, length in reals.items()]
-    members += [f"uint32_t {name}[{length}];" for name, length in counters.items()] + [
-        "uint32_t clock, lost;"
-    ]
-    clearing = [
-        f"for (i = 0; i < {length}; i++) s->{name}[i] = 0;" for name, length in (reals | counters).items()
-    ]
+    precision = code.precision
+    types = {"real": real_type(precision), "f": real_suffix(precision)}
+    members = [f"{types['real']} {name}[{length}];" for name, length in code.reals.items()]
+    members += [f"uint32_t {name}[{length}];" for name, length in code.counters.items()]
+    arrays = (code.reals | code.counters).items()
     fields: dict[str, object] = {
+        **types,
+        "REAL": "FLT" if precision is SINGLE else "DBL",
+        "digits": np.finfo(precision.dtype).nmant + 1,
+        "bits": 8 * real_bytes(precision),
         "description": _description(d, result).rstrip(),
         "header": result.header.name,
         "prefix": result.prefix,
         "PREFIX": result.prefix.upper(),
-        "state": state,
+        "state": f"{result.prefix}_state",
         "states": len(d.problem.A),
         "inputs": d.problem.B.shape[1],
         "outputs": len(d.problem.C),
         "estimates": len(d.names),
-        "sizes": reals["largest"],
-        "members": _indented("\n".join(members)),
-        "clearing": _indented("\n".join(clearing)),
-        "tables": "\n".join(table.source() for part in parts for table in part.tables),
-        "functions": "".join(part.functions for part in parts).replace("$state", state),
-        "take_input": _TAKE_INPUT if _acting_inputs(d) else "(void)u;",
-        "statements": _indented("\n".join(part.statements for part in parts if part.statements)),
-        "last_step": max(1, *(part.last_step for part in parts)),
+        "checks": code.checks,
+        "members": _indented("\n".join([*members, "uint32_t clock, lost;"])),
+        "clearing": _indented(
+            "\n".join(f"for (i = 0; i < {size}; i++) s->{name}[i] = 0;" for name, size in arrays)
+        ),
+        "tables": "\n".join(table.source(precision) for table in code.tables),
+        "take_input": Template(TAKE_INPUT).substitute(types) if code.reads_input else "(void)u;",
+        "statements": Template(_indented("\n".join(part.statements for part in code.parts))).substitute(
+            types
+        ),
+        "last_step": max(1, *(part.last_step for part in code.parts)),
     }
     return fields | {"fingerprint": f"0x{zlib.crc32(repr(fields).encode()):08x}u"}
 
@@ -316,11 +285,15 @@ def _indented(text: str) -> str:
     return textwrap.indent(text, "    ")
 
 
+def _listed(sizes: tuple[float, ...]) -> str:
+    return f"[{', '.join(f'{size:.3g}' for size in sizes)}]"
+
+
 def _description(d: Design, result: CExport) -> str:
     problem = d.problem
     uses = "y(0) ... y(k)" if d.form == "current" else "y(0) ... y(k - 1)"
     sampling = "" if problem.dt is None else f" The sample time is {problem.dt:g}."
-    compression = f"Compressing the bounds widened them by up to about {100 * result.widening:.2g} %."
+    compression = f"Intervals are up to about {100 * result.widening:.2g} % wider than in Python."
     bounds = zip(d.names, d.steady_bound, d.peak_bound, strict=True)
     return comment(
         f"A state estimator with guaranteed intervals, written by polyobs (method: {d.method}). The estimate "
@@ -332,6 +305,9 @@ def _description(d: Design, result: CExport) -> str:
             f"Multiplications per step: {result.multiplications}",
             *[compression] * (result.widening > 0),
         ],
+        f"The arithmetic is in {result.precision} precision. Covering its rounding adds up to "
+        f"{100 * result.rounding:.2g} % to a steady interval while |state| <= {_listed(result.state_sizes)} "
+        f"and |u| <= {_listed(result.input_sizes)}, and more in proportion for larger signals.",
         [f"y[{i}]: {quoted(name)}" for i, name in enumerate(problem.outputs)]
         + [f"u[{i}]: {quoted(name)}" for i, name in enumerate(problem.inputs)]
         + [

@@ -1,6 +1,7 @@
 """Numbers, tables and users' names as C source text."""
 
 import json
+import math
 import re
 import textwrap
 from dataclasses import dataclass
@@ -8,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from polyobs.errors import LimitError
+from polyobs.policies.precision import SINGLE, Precision
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A constant array, of double or of uint32_t as its values are floats or integers."""
+    """A constant array: of reals if its values are floats, and of uint32_t if they are integers."""
 
     name: str
     values: Any
@@ -21,13 +25,14 @@ class Table:
     def _is_real(self) -> bool:
         return bool(self.values.dtype.kind == "f")
 
-    @property
-    def bytes(self) -> int:
-        return int(self.values.size) * (8 if self._is_real else 4)
+    def bytes(self, precision: Precision) -> int:
+        return int(self.values.size) * (real_bytes(precision) if self._is_real else 4)
 
-    def source(self) -> str:
-        kind, spell, per_line = ("double", real, 4) if self._is_real else ("uint32_t", "{}u".format, 10)
-        rows = [[spell(value) for value in row] for row in np.atleast_2d(self.values).tolist()]
+    def source(self, precision: Precision) -> str:
+        kind, per_line = (real_type(precision), 4) if self._is_real else ("uint32_t", 10)
+        rows = [
+            [self._spelt(value, precision) for value in row] for row in np.atleast_2d(self.values).tolist()
+        ]
         lines = [", ".join(row[i : i + per_line]) for row in rows for i in range(0, len(row), per_line)]
         shape = "".join(f"[{size}]" for size in self.values.shape)
         if self.values.ndim == 2:
@@ -36,12 +41,32 @@ class Table:
         body = ",\n    ".join(lines)
         return f"/* {self.comment} */\nstatic const {kind} {self.name}{shape} = {{\n    {body}\n}};\n"
 
+    def _spelt(self, value: Any, precision: Precision) -> str:
+        """A real is rounded to nearest, and written in hexadecimal, which C99 must read exactly."""
+        if not self._is_real:
+            return f"{value}u"
+        if math.isinf(value):
+            return "INFINITY" if value > 0 else "-INFINITY"
+        if abs(value) > float(np.finfo(precision.dtype).max):
+            raise LimitError(
+                f"the constant {value:g} is too large for {precision.name} precision: choose units in which "
+                f"the signals are nearer to 1, or export in double precision"
+            )
+        near = float(precision.dtype(value))
+        return (re.sub(r"\.?0*p", "p", near.hex()) if near else "0.0") + real_suffix(precision)
 
-def real(value: float) -> str:
-    """A double in hexadecimal, the only form that C99 must read exactly."""
-    if np.isinf(value):
-        return "INFINITY" if value > 0 else "-INFINITY"
-    return re.sub(r"\.?0*p", "p", value.hex()) if value else "0.0"
+
+def real_type(precision: Precision) -> str:
+    return "float" if precision is SINGLE else "double"
+
+
+def real_suffix(precision: Precision) -> str:
+    """What ends a literal, and the name of a function of libm."""
+    return "f" if precision is SINGLE else ""
+
+
+def real_bytes(precision: Precision) -> int:
+    return int(np.dtype(precision.dtype).itemsize)
 
 
 def quoted(text: str) -> str:

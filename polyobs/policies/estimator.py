@@ -84,7 +84,7 @@ class Estimator:
             first = steps[np.argmin(np.isfinite(x).all(axis=1))]
             raise NumericalError(f"the estimate overflows at sample {first}: check the data for wild values")
         count = x.shape[1]
-        sizes = np.abs(np.hstack([trace.states, y, u, np.ones((len(y), 1))]))
+        sizes = np.abs(np.hstack([trace.states, trace.innovations, u, np.ones((len(y), 1))]))
         sizes = np.maximum.accumulate(np.maximum(sizes, self._magnitude))
         slack = sizes @ guarantee.rounding.T + guarantee.drifted(steps, sizes)
         slack[sizes @ guarantee.headroom > 1] = np.inf

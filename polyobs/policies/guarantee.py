@@ -23,7 +23,7 @@ class Guarantee:
         While the stated bounds hold, ``checks @ [z, correction]`` lies between `check_lower` and
         `check_upper`, which are (steps, checks) and may be infinite.
     rounding : (estimates + checks, states + outputs + inputs + 1)
-        Let m be the largest ``[|x̂|, |y|, |u|, 1]`` so far, x̂ being the copy's state. Running in double
+        Let m be the largest ``[|x̂|, |z|, |u|, 1]`` so far, x̂ being the copy's state. Running in double
         precision widens both sides of the errors and the checks by at most ``rounding @ m``.
     headroom : (states + outputs + inputs + 1,)
         That holds while ``headroom @ m ≤ 1``. Past it nothing is guaranteed.

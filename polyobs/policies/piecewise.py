@@ -110,3 +110,8 @@ class PiecewiseAffinePolicy:
 PIECEWISE_FORM = StoredForm(
     PiecewiseAffinePolicy, PiecewiseAffinePolicy._stored, PiecewiseAffinePolicy._restore
 )
+
+
+def pieces_of(policy: PiecewiseAffinePolicy) -> tuple[Array, Array, Array]:
+    """The origin, the value there and the slope of each piece of the law."""
+    return policy._pieces

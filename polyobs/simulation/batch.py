@@ -73,14 +73,14 @@ def run_batch(experiment: Experiment, batch: Batch) -> Tally:
     tally = Tally(lowest, highest, example, batch.runs)
     allowance = _Allowance(experiment, batch.runs)
     with one_blas_thread(), np.errstate(over="ignore", invalid="ignore"):
-        for steps, trace, noise in _blocks(experiment, batch):
+        for steps, trace in _blocks(experiment, batch):
             errors = _runs_last(-trace.estimates(experiment.functional))
             if not np.isfinite(errors).all():
                 raise NumericalError(
                     f"the simulated error overflows by step {steps[-1]}: rescale the problem"
                 )
             lowest[steps], highest[steps], example[steps] = errors.min(2), errors.max(2), errors[:, :, 0]
-            allowance.advance(trace.states, noise)
+            allowance.advance(trace)
             broken = allowance.exceeded(errors, steps, guarantee.lower, guarantee.upper, slice(count))
             alarms = allowance.exceeded(
                 _checks(guarantee, trace),
@@ -95,8 +95,8 @@ def run_batch(experiment: Experiment, batch: Batch) -> Tally:
     return tally
 
 
-def _blocks(experiment: Experiment, batch: Batch) -> Iterator[tuple[Any, Trace, Array]]:
-    """The steps, the loop's trace and the noise, a block at a time."""
+def _blocks(experiment: Experiment, batch: Batch) -> Iterator[tuple[Any, Trace]]:
+    """The steps and the loop's trace, a block at a time."""
     problem, policy, sampler = experiment.problem, experiment.policy, experiment.sampler
     rng = np.random.default_rng(np.random.SeedSequence(experiment.seed, spawn_key=(batch.index,)))
     attacks = plan_attacks(problem, policy, experiment.functional, batch.aims, rng)
@@ -115,7 +115,7 @@ def _blocks(experiment: Experiment, batch: Batch) -> Iterator[tuple[Any, Trace, 
                 drawn[: len(part), run] = part
         trace = run_loop(plant, policy, x, memory, noise, -sampler.drive(rng, disturbance))
         x = trace.state
-        yield steps, trace, noise
+        yield steps, trace
 
 
 def _runs_last(values: Array) -> Array:
@@ -143,9 +143,9 @@ class _Allowance:
         self._before = np.zeros((runs, width))
         self._sizes = np.zeros((1, runs, width))
 
-    def advance(self, states: Array, noise: Array) -> None:
+    def advance(self, trace: Trace) -> None:
         self._before = np.maximum(self._before, self._sizes.max(axis=0))
-        self._sizes = np.abs(np.concatenate([states, noise], axis=2))
+        self._sizes = np.abs(np.concatenate([trace.states, trace.innovations], axis=2))
 
     def exceeded(self, values: Array, steps: Any, lower: Array, upper: Array, rows: slice) -> Any:
         """For each step, the number of runs in which some value is outside its bounds."""

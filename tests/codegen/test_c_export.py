@@ -3,7 +3,6 @@ import json
 import re
 import shutil
 import subprocess
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -66,8 +65,8 @@ def test_c_agrees_with_python_on_a_long_run(kind, tmp_path):
 
 
 def test_the_allowance_for_rounding_is_kept(tmp_path):
-    d, x0 = made("every-feature"), [1e15, -1e15, 1e14]
-    x, y, u = plant_run(d.problem, 200, seed=1, x0=x0, input_size=1e15)
+    d, x0 = made("every-feature"), [1e17, -1e17, 1e16]
+    x, y, u = plant_run(d.problem, 200, seed=1, x0=x0, input_size=1e17)
     ours, theirs = build(d, tmp_path)[1].run(y, u, x0), d.estimator(x0).run(y, u)
     truth = x @ d.functional.T
     assert ours.consistent.all() and (ours.lower <= truth).all() and (truth <= ours.upper).all()
@@ -76,10 +75,11 @@ def test_the_allowance_for_rounding_is_kept(tmp_path):
 
 
 def test_past_the_headroom_nothing_is_claimed(tmp_path):
-    d = replace(made("gain"))
-    d.__dict__["_guarantee"] = replace(d._guarantee, headroom=np.array([0, 0, 0.1, 0]))
-    result = build(d, tmp_path)[1].run([1.0, 11.0, 1.0])
-    assert np.isfinite(result.upper).all(axis=1).tolist() == [True, False, False]
+    d = made("contractive")
+    code = build(d, tmp_path)[1]
+    for size, bounded in ((1e3, True), (1e12, False)):
+        for result in (code.run([size], x0=[size, 0]), d.estimator([size, 0]).run([size])):
+            assert np.isfinite(result.upper).all() == bounded
 
 
 @pytest.mark.parametrize(("rows", "excess"), [(1024, 5e-4), (32, 0.5)])
@@ -132,10 +132,12 @@ def test_a_missing_input_is_no_crash(tmp_path):
     assert not result.consistent.any() and (result.upper == np.inf).all()
 
 
+@pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("make", [lambda: made("every-feature"), lambda: made("contractive"), slow])
-def test_the_stated_costs_are_the_real_ones(make, tmp_path):
+@pytest.mark.filterwarnings("ignore:rounding in single precision")
+def test_the_stated_costs_are_the_real_ones(make, precision, tmp_path):
     d = make()
-    export = export_c(d, tmp_path / "observer")
+    export = export_c(d, tmp_path / "observer", precision=precision)
     source, header = export.source.read_text(), export.header.read_text()
     assert source.count(" * ") == 1
     tables = " + ".join(f"sizeof {name}" for name in re.findall(r"static const \w+ (\w+)\[", source))
@@ -147,6 +149,7 @@ def test_the_stated_costs_are_the_real_ones(make, tmp_path):
         products.value = 0
         code.run(np.zeros((steps, len(d.problem.C))), np.zeros((steps, d.problem.B.shape[1])))
         totals.append(products.value)
+    assert export.state_bytes == code.library.state_bytes()
     assert np.diff(totals).max() == export.multiplications
     assert ctypes.c_long.in_dll(code.library, "constants").value == export.constant_bytes
     assert f"Memory: {export.memory_bytes} bytes" in header and f"step: {export.multiplications}\n" in header

@@ -1,0 +1,153 @@
+import platform
+import subprocess
+
+import numpy as np
+import pytest
+
+from polyobs import GapWarning, InputError, LimitError, Problem, analyze, design, export_c
+from polyobs.certify.impulse_response import ErrorSystem
+from polyobs.certify.worst_case import worst_cases
+from polyobs.policies.linear import LinearPolicy, Recursion
+from tests.codegen.compiled import Compiled, compiler
+from tests.simulation.cases import KINDS, lopsided, made, plant_run
+
+pytestmark = pytest.mark.filterwarnings("ignore:rounding in single precision")
+
+LINEAR = [kind for kind in KINDS if kind not in ("online-lp", "polyhedral", "contractive", "unknown-input")]
+
+
+def small_filter():
+    """Poles and no taps, one of them slow."""
+    F = [[0.6, 0.3, 0], [-0.3, 0.6, 0], [0, 0, 0.999]]
+    recursion = Recursion(
+        F, [[1, 0.2], [0, -0.7], [0.3, 1]], [[0.1, -0.1, 1e-4], [0, 0.2, 0], [0.1, 0, -1e-4]]
+    )
+    return analyze(lopsided(), LinearPolicy([[0.5, 0], [0, 0.3], [0, 0.2]], recursion=recursion))
+
+
+def design_of(kind):
+    return small_filter() if kind == "small-filter" else made(kind)
+
+
+def build(d, folder, flags=("-O2",)):
+    export = export_c(d, folder / "observer", precision="single")
+    return export, Compiled(export, len(d.names), flags)
+
+
+def worst_run(d, direction, steps, size, rng):
+    """The estimated quantities, outputs, inputs and first guess of a run that ends on the bound."""
+    problem = d.problem
+    system = ErrorSystem(problem, d.policy)
+    initial, disturbances, noise = (
+        part[..., 0, :] for part in worst_cases(system, d.policy, d.functional, direction[None], steps - 1)
+    )
+    guess, u = (
+        size * rng.standard_normal(len(initial)),
+        size * rng.standard_normal((steps, problem.B.shape[1])),
+    )
+    x = [guess + initial]
+    for known, disturbance in zip(u[:-1], disturbances[:-1], strict=True):
+        x.append(problem.A @ x[-1] + problem.B @ known + problem.E @ disturbance)
+    truth = x if d.functional is None else x @ d.functional.T
+    return np.array(truth), x @ problem.C.T + u @ problem.D.T + noise, u, guess
+
+
+@pytest.mark.parametrize("kind", [*LINEAR, "small-filter"])
+def test_worst_inputs_reach_the_interval_and_stay_in_it(kind, tmp_path):
+    """The samples and the guess are doubles, which the call rounds."""
+    d, rng = design_of(kind), np.random.default_rng(0)
+    code, rounded_out = build(d, tmp_path)[1], False
+    for size in (0, 1, 1e3, 1e7):
+        for i, sign in np.ndindex(len(d.names), 2):
+            steps = 12 if kind == "peak" else int(rng.integers(30, 120))
+            truth, y, u, guess = worst_run(d, np.eye(len(d.names))[i] * (-1) ** sign, steps, size, rng)
+            ours, theirs = code.run(y, u, guess), d.estimator(guess).run(y, u)
+            assert ours.consistent.all() and (ours.lower <= truth).all() and (truth <= ours.upper).all()
+            reached = (theirs.lower if sign else theirs.upper)[-1, i]
+            assert truth[-1, i] == pytest.approx(reached, abs=1e-6 * d.peak_bound[i] + 1e-11 * size)
+            moved = ours.x - theirs.x
+            rounded_out |= bool(((truth < theirs.lower + moved) | (truth > theirs.upper + moved)).any())
+    assert rounded_out  # Python's half-widths would not have been enough
+
+
+@pytest.mark.parametrize("kind", ["lifted", "current", "small-filter", "contractive"])
+def test_the_stated_widening_holds(kind, tmp_path):
+    d = design_of(kind)
+    export, code = build(d, tmp_path)
+    x0 = 0.3 * np.array(export.state_sizes)
+    x, y, u = plant_run(
+        d.problem, 30_000, seed=3, x0=x0, input_size=0.02 * min(export.input_sizes, default=0)
+    )
+    ours, theirs = code.run(y, u, x0), d.estimator(x0).run(y, u)
+    beyond = max(1, (np.abs(theirs.x) / export.state_sizes).max())
+    assert ((ours.lower <= x) & (x <= ours.upper)).all()
+    wider = (ours.upper - ours.lower) / (theirs.upper - theirs.lower) - 1
+    assert wider.min() > 0 and wider.max() <= beyond * export.widening
+    assert wider[-1].max() <= beyond * export.rounding < 0.01
+
+
+def test_fused_multiply_adds_keep_the_guarantee(tmp_path):
+    if platform.machine() not in ("x86_64", "AMD64"):
+        pytest.skip("the flag is for x86")
+    d = small_filter()
+    code = build(d, tmp_path, ("-O3", "-march=native", "-ffp-contract=fast"))[1]
+    truth, y, u, guess = worst_run(d, np.eye(3)[0], 200, 1e6, np.random.default_rng(0))
+    result = code.run(y, u, guess)
+    assert ((result.lower <= truth) & (truth <= result.upper)).all()
+
+
+@pytest.mark.parametrize("scale", [1e-44, 1e-30, 1e30])
+def test_signals_at_the_ends_of_the_range(scale, tmp_path):
+    problem = Problem(
+        A=[[0.9, 1e-60], [0.1, 0.5]], C=[[1, 0]], disturbance=scale, noise=scale, initial_error=scale
+    )
+    d = analyze(problem, [[0.5], [0.1]])
+    truth, y, u, guess = worst_run(d, np.eye(2)[1], 50, scale, np.random.default_rng(0))
+    result = build(d, tmp_path)[1].run(y, u, guess)
+    assert result.consistent.all() and ((result.lower <= truth) & (truth <= result.upper)).all()
+
+
+def test_there_is_no_double_in_it(tmp_path):
+    export = export_c(made("every-feature"), tmp_path / "observer", precision="single")
+    assert "double" not in export.source.read_text() + export.header.read_text()
+    assert compiler("-c", "-fno-stack-protector", export.source, "-o", tmp_path / "o.o").returncode == 0
+    needed = subprocess.run(["nm", "-u", tmp_path / "o.o"], capture_output=True, text=True, check=True).stdout
+    assert {line.split()[-1].strip("_") for line in needed.splitlines()} <= {"nextafterf", "fabsf"}
+
+
+def test_a_costly_rounding_is_warned_of(tmp_path):
+    problem = Problem(A=0.99999, C=1, disturbance=1e-5, noise=1, initial_error=1e3)
+    with pytest.warns(GapWarning, match="widens an interval"):
+        assert export_c(analyze(problem, [[1e-4]]), tmp_path / "a", precision="single").rounding > 0.1
+
+
+def test_refusals_write_nothing(tmp_path):
+    huge = analyze(Problem(A=0.5, C=1, B=1e40, disturbance=1, noise=1, initial_error=1), [[0.1]])
+    with pytest.raises(InputError, match='"double" or "single"'):
+        export_c(made("gain"), tmp_path / "a", precision="half")
+    with pytest.raises(LimitError, match="too large for single"):
+        export_c(huge, tmp_path / "a", precision="single")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize("method", ["lifted", "polyhedral"])
+def test_the_first_guess_and_the_offsets_are_the_problems(method, precision, tmp_path):
+    A, rest = np.array([[0.5, 0.2], [0.1, 0.3]]), np.array([30.1, -20.3])
+    problem = Problem(
+        A=A, C=[[1, 0]], x0=rest, offset=rest - A @ rest, output_offset=7.7, state_limits=[40, 25],
+        disturbance=0.1, noise=0.1, initial_error=0.5,
+    )  # fmt: skip
+    export = export_c(design(problem, method=method), tmp_path / "observer", precision=precision)
+    result = Compiled(export, 2).run(np.full((50, 1), rest[0] + 7.7))
+    assert result.consistent.all() and np.abs(result.x - rest).max() < 1e-4
+    assert (result.upper - result.lower).max() < 2
+    assert export.state_sizes == (40, 25)
+
+
+def test_a_known_constant_is_rounded_once(tmp_path):
+    problem = Problem(A=[[0.5, 9], [0, 1]], C=[[1, 0]], E=[[1], [0]], x0=[1.8, 0.1],
+                      disturbance=1e-9, noise=1e-9, initial_error=[1e-9, 0])  # fmt: skip
+    result = build(design(problem), tmp_path)[1].run(np.full((200, 1), 1.8))
+    assert result.consistent.all() and ((result.lower <= [1.8, 0.1]) & (result.upper >= [1.8, 0.1])).all()
+    assert (result.upper - result.lower).max() < 1e-4
