@@ -9,7 +9,7 @@ from polyobs.common.progress import ProgressCallback
 from polyobs.contractive.growing_polytope import RESERVE, GrowingPolytope, Margin
 from polyobs.contractive.work_budget import Budget
 from polyobs.errors import InfeasibleError, LimitError, NumericalError
-from polyobs.geometry.centred_polytope import Body
+from polyobs.geometry.centred_polytope import Body, Frame
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import ROUNDING, in_range
 from polyobs.model.detectability import format_pole, hidden_modes, moved_states
@@ -89,6 +89,9 @@ def seeded(problem: Problem, vertices: Array) -> Array:
     Without the seeds on the axes, a start far from the origin would give a needle too thin to prove.
     """
     points = np.vstack([vertices * (1 + OUTWARD), -SEED * vertices])
+    about_origin = (vertices.min(axis=0) < 0).all() and (vertices.max(axis=0) > 0).all()
+    if about_origin and Frame.of(vertices).dim == len(problem.A):
+        return points
     size = np.maximum(np.abs(vertices).max(axis=0), np.abs(problem.E) @ bounds_of(problem).disturbance.radius)
     for _ in problem.A:
         size = np.where(size > 0, size, np.abs(problem.A) @ size)
