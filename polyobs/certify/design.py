@@ -13,6 +13,7 @@ from polyobs.common.arrays import Array, as_array, as_count, frozen
 from polyobs.common.progress import ProgressCallback
 from polyobs.errors import InputError, VerificationError
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.lumped import exact_model, lumped
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.estimator import Estimator
@@ -30,7 +31,8 @@ NEGLIGIBLE = 1e-6
 
 
 def certificate_of(problem: Problem, policy: Policy, functional: Array | None) -> Certificate:
-    """The proof that suits the policy's kind."""
+    """The proof that suits the policy's kind. It covers every value of the problem's parameters."""
+    problem = lumped(problem)
     if isinstance(policy, LinearPolicy):
         from polyobs.certify.linear import LinearCertificate
 
@@ -195,7 +197,7 @@ class Design:
         """A linear design as a python-control StateSpace, from [u, y] to the estimate."""
         from polyobs.policies.state_space import to_system
 
-        return to_system(self.problem, self.policy, self.functional, self.names)
+        return to_system(exact_model(self.problem), self.policy, self.functional, self.names)
 
     @cached_property
     def _certificate(self) -> Certificate:
@@ -250,6 +252,15 @@ def proved_design(
     return design
 
 
+def restated(design: Design, problem: Problem) -> Design:
+    """A design for ``lumped(problem)``, as one for the problem. It keeps its proof, but not its floors."""
+    if design.problem is problem:
+        return design
+    result = replace(design, problem=problem)
+    vars(result)["_certificate"] = design._certificate
+    return result
+
+
 def guarantee_of(design: Design) -> Guarantee:
     """The tables that a running copy of the design reads."""
     return design._guarantee
@@ -261,11 +272,13 @@ def rounding_of(design: Design, precision: Precision) -> tuple[Array, Array]:
 
 
 def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "SteadyFloors":
-    """The steady floors of a design's problem, which are solved on first use."""
+    """The steady floors of a design's exact model, which are solved on first use."""
     from polyobs.lifted.floors import steady_floors
 
     if vars(design).get("_steady_floors") is None:
-        found = steady_floors(design.problem, design.functional, design.form, design.gap, progress)
+        found = steady_floors(
+            exact_model(design.problem), design.functional, design.form, design.gap, progress
+        )
         vars(design)["_steady_floors"] = found
     return vars(design)["_steady_floors"]
 

@@ -19,6 +19,7 @@ from polyobs.contractive.vertex_pairs import Injection, middle
 from polyobs.errors import InputError
 from polyobs.geometry.centred_polytope import is_body
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.lumped import lumped
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, bounds_of, require_problem
 
@@ -198,7 +199,7 @@ def _checked(
         and not _LEAST_TOLERANCE <= (tolerance := as_number(tolerance, "tolerance")) <= 1
     ):
         raise InputError(f"tolerance is {tolerance:g}: give a fraction from 1e-9 to 1, such as 1e-5")
-    return Centring.of(problem).problem, contraction, start, tolerance
+    return Centring.of(lumped(problem)).problem, contraction, start, tolerance
 
 
 def _result(problem: Problem, omega: Polyhedron, rounds: int) -> GrownSet:

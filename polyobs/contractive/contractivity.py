@@ -16,6 +16,7 @@ from polyobs.errors import InputError
 from polyobs.geometry.centred_polytope import Body, is_body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.rounding import in_range
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem, bounds_of, require_problem
 
 # An exact rate is raised by this part of its terms, which covers the rounding of the vertices.
@@ -81,7 +82,7 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
     """
     require_set(omega, "omega", len(require_problem(problem).A))
     with in_range():
-        centring = Centring.of(problem)
+        centring = Centring.of(lumped(problem))
         check = _check(centring.problem, omega, quick)
     return replace(check, witness=frozen(check.witness + centring.bias))
 

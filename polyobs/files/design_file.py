@@ -15,6 +15,7 @@ from polyobs.files.matrices import numbers
 from polyobs.files.problem_file import problem_path
 from polyobs.files.problem_table import options_of, problem_of, table_of
 from polyobs.files.text import encoding_of, folded, read_bytes, reading, repaired
+from polyobs.model.lumped import lumped
 from polyobs.model.matlab_syntax import quoted
 from polyobs.model.options import suggestion
 from polyobs.model.problem import Problem, continuous_model, pin_sampled_matrices
@@ -215,7 +216,9 @@ def _policy(table: Any, problem: Problem) -> Policy:
     parts = {key: value for key, value in table.items() if key != "kind"}
     if kind in _ON_SETS:
         stored = {key: _unpacked(value, key) for key, value in parts.items()}
-        return _ON_SETS[kind].restore(problem, {k: v if v.ndim else v.item() for k, v in stored.items()})
+        return _ON_SETS[kind].restore(
+            lumped(problem), {k: v if v.ndim else v.item() for k, v in stored.items()}
+        )
     parts = known_keys(parts, ("gain", "taps", "startup", "recursion", "offsets"), "policy")
     require_keys(parts, ["gain"], "policy")
     parts |= {key: _unpacked(parts[key], key) for key in ("gain", "taps", "offsets") if key in parts}

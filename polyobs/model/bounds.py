@@ -45,6 +45,12 @@ def as_bound(value: Any, name: str, size: int, sized_by: str, *, allow_unknown: 
     return value
 
 
+def inequalities(polyhedron: Polyhedron) -> tuple[Array, Array]:
+    """G and g such that the set is G x ≤ g. Each equation makes two rows."""
+    A, b, Ae, be = polyhedron.A, polyhedron.b, polyhedron.Ae, polyhedron.be
+    return np.vstack([A, Ae, -Ae]), np.r_[b, be, -be]
+
+
 def _has_rays(bound: Polyhedron) -> bool:
     box = box_bounds(bound)
     return bool(len(bound.rays) if box is None else (np.isinf(box[0]) != np.isinf(box[1])).any())

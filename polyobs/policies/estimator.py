@@ -6,9 +6,11 @@ from numpy.typing import ArrayLike, NDArray
 from polyobs.common.arrays import Array
 from polyobs.errors import InputError, NumericalError
 from polyobs.model.estimate import Contradiction, Estimate, one_step
+from polyobs.model.lumped import exact_model
 from polyobs.model.problem import Problem
 from polyobs.model.signals import first_guess, plant_samples
 from polyobs.policies.guarantee import Guarantee
+from polyobs.policies.limits import LimitChecks
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
 
 _BLOCK = 4096
@@ -28,7 +30,8 @@ class Estimator:
         x0: ArrayLike | None,
         allow_missing: bool,
     ) -> None:
-        self._x = first_guess(x0, np.zeros(len(problem.A)))
+        self._limits, problem = LimitChecks.of(problem, functional), exact_model(problem)
+        self._x = first_guess(x0, problem.x0)
         self._problem, self._policy, self._functional = problem, policy, functional
         self._plant, self._memory = LinearPlant(problem.A, problem.C), policy.start(())
         self._guarantee, self._allow_missing = guarantee, allow_missing
@@ -75,10 +78,9 @@ class Estimator:
         problem, guarantee = self._problem, self._guarantee
         missing = np.isnan(y[0])
         if missing.any():
-            y = np.where(missing, problem.C @ self._x + u @ problem.D.T, y)
-        trace = run_loop(
-            self._plant, self._policy, self._x, self._memory, y - u @ problem.D.T, u @ problem.B.T
-        )
+            y = np.where(missing, problem.C @ self._x + u @ problem.D.T + problem.output_offset, y)
+        seen, driven = y - u @ problem.D.T - problem.output_offset, u @ problem.B.T + problem.offset
+        trace = run_loop(self._plant, self._policy, self._x, self._memory, seen, driven)
         x, steps = trace.estimates(self._functional), np.arange(self._step, self._step + len(y))
         if not np.isfinite(x).all():
             first = steps[np.argmin(np.isfinite(x).all(axis=1))]
@@ -104,7 +106,7 @@ class Estimator:
         self._x, self._step, self._magnitude = trace.state, self._step + len(y), sizes[-1]
         lower = np.nextafter(x + (low - slack[:, :count]), -np.inf)
         upper = np.nextafter(x + (high + slack[:, :count]), np.inf)
-        return x, lower, upper, explained.all(axis=1)
+        return x, lower, upper, explained.all(axis=1) & self._limits.hold(u, lower, upper)
 
 
 class _Dropouts:

@@ -13,8 +13,9 @@ from polyobs.policies.linear import LinearPolicy
 class FunctionalObserver(LinearPolicy):
     """The observer z⁺ = F z + G u + H y, w = P z + V y of L x. Made by `functional_observer`.
 
-    It satisfies T A − F T = H C, G = T B and L = P T + V C, so z − T x moves by F alone. If the plant has
-    feedthrough, y stands for y − D u.
+    It satisfies T A − F T = H C, G = T B and L = P T + V C, so z − T x moves by F alone. Here y stands
+    for y − D u − output_offset, and the plant's offset adds T offset to z⁺. Parameters are at the centres of
+    their ranges.
 
     As a policy it is a copy of the plant, held near it by any stable `gain`, and a filter whose state is
     z − T x̂. The copy cancels from the estimate, which is w for z(0) = T x̂(0).

@@ -14,6 +14,7 @@ from polyobs.errors import InputError
 from polyobs.geometry.centred_polytope import Body
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.geometry.small_lp import minimax
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.policies.region import StoredForm, recovery_gain, require_region, restored_region, stored_region
 from polyobs.policies.slices import SolvedSlices, TabulatedSlices
@@ -86,11 +87,11 @@ class OnlineLpPolicy:
     @cached_property
     def _slices(self) -> TabulatedSlices | SolvedSlices:
         kind = TabulatedSlices if len(self.problem.C) <= FEW_OUTPUTS else SolvedSlices
-        return kind(Centring.of(self.problem), Body.of(self.region))
+        return kind(Centring.of(lumped(self.problem)), Body.of(self.region))
 
     @cached_property
     def _gain(self) -> Array:
-        return recovery_gain(self.problem, self._slices.body.half_widths, self._slices.radius)
+        return recovery_gain(lumped(self.problem), self._slices.body.half_widths, self._slices.radius)
 
     def _stored(self) -> dict[str, Array | float]:
         return stored_region(self.region)

@@ -18,7 +18,8 @@ MAX_SYSTEM_STATES = 5000
 def to_system(problem: Problem, policy: Policy, functional: Array | None, names: Sequence[str]) -> Any:
     """The estimator as a StateSpace from [u, y] to the estimate. Its first states are the plant's copy.
 
-    Offsets make an estimator affine. It then has a last input, named "one", to be held at 1.
+    Offsets, the plant's or its own, make an estimator affine. It then has a last input, named "one", to be
+    held at 1.
     """
     if not isinstance(policy, LinearPolicy):
         raise InputError('this estimator is not linear: design with method="lifted" or "linear"')
@@ -31,11 +32,14 @@ def to_system(problem: Problem, policy: Policy, functional: Array | None, names:
     L = np.eye(len(problem.A)) if functional is None else functional
     (q, n), (p, m) = L.shape, problem.D.shape
     F, H, P, Q = _corrector(policy, q)
-    affine = H.shape[1] - p
+    affine = int(H.shape[1] > p or problem.offset.any() or problem.output_offset.any())
+    H, Q = (np.pad(matrix, ((0, 0), (0, p + affine - matrix.shape[1]))) for matrix in (H, Q))
     # The corrector reads [z, 1] = seen x̂ + passed [u, y, 1].
     seen = np.vstack([-problem.C, np.zeros((affine, n))])
     passed = np.hstack([np.vstack([-problem.D, np.zeros((affine, m))]), np.eye(p + affine)])
-    driven = np.hstack([problem.B, np.zeros((n, p + affine))]) + policy.gain @ passed[:p]
+    passed[:p, m + p :] = -problem.output_offset[:, None]
+    known = np.hstack([problem.B, np.zeros((n, p)), problem.offset[:, None][:, :affine]])
+    driven = known + policy.gain @ passed[:p]
     A = np.block([[problem.A - policy.gain @ problem.C, np.zeros((n, len(F)))], [H @ seen, F]])
     return control.StateSpace(
         A,

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from polyobs.certify.design import Design, proved_design, steady_floors_of
 from polyobs.common.progress import ProgressCallback
 from polyobs.errors import NumericalError, PolyobsError, VerificationError
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem
 from polyobs.synthesis.linear import kalman_policy
 from polyobs.synthesis.methods import design
@@ -36,7 +37,7 @@ def compare(
     form, rows = lifted.form, lifted.functional
 
     def kalman() -> Design:
-        policy = kalman_policy(problem, rows, lifted.form)
+        policy = kalman_policy(lumped(problem), rows, lifted.form)
         return proved_design(
             problem, policy, steady_floors_of(lifted), method="given", form=form, functional=rows
         )

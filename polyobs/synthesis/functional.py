@@ -11,6 +11,7 @@ from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry import subspace
 from polyobs.lifted.general_form import base_gain
 from polyobs.model.detectability import MARGINAL, format_pole
+from polyobs.model.lumped import lumped
 from polyobs.model.matrices import rows_on_state
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.model.scaling import in_units, natural_units, plant_in_units
@@ -66,7 +67,7 @@ def functional_observer(
     >>> observer.order, observer.V.round(9).tolist()
     (1, [[0.5]])
     """
-    problem = require_problem(problem)
+    problem = lumped(require_problem(problem))
     L = rows_on_state(L, "L", len(problem.A))
     if not len(L):
         raise InputError("L is empty: give one row per estimate")

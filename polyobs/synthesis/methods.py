@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design, proved_design, relative_gaps, steady_floors_of
+from polyobs.certify.design import Design, proved_design, relative_gaps, restated, steady_floors_of
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
+from polyobs.model.lumped import lumped
 from polyobs.model.options import DEFAULTS, METHODS, checked_options
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.policies.linear import LinearPolicy
@@ -79,6 +80,7 @@ def design(
     options = _resolve(require_problem(problem), given)
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of one argument, or None")
+    stated, problem = problem, lumped(problem)
     if options["method"] == "lifted":
         found = design_lifted(problem, progress=progress, **{key: options[key] for key in METHODS["lifted"]})
         policy: Policy = found.policy
@@ -96,7 +98,7 @@ def design(
     report(progress, "proof", 1, 1)
     if options["method"] == "lifted":
         _warn_of_gap(result, options["memory"])
-    return result
+    return restated(result, stated)
 
 
 def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:

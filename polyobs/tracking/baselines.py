@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from polyobs.common.arrays import EPS, Array, as_count
 from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.bounds import inequalities
 from polyobs.model.estimate import Contradiction, Estimate, one_step
+from polyobs.model.lumped import lumped
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.model.signals import first_guess, plant_samples
@@ -33,14 +35,15 @@ class _SetObserver(ABC):
     def __init__(
         self, problem: Problem, x0: ArrayLike | None, form: str, functional: ArrayLike | None
     ) -> None:
-        self._problem, n = require_problem(problem), len(problem.A)
+        self._problem = problem = lumped(require_problem(problem))
+        n = len(problem.A)
         if bounds_of(problem).unknown_input.size:
             raise InputError(
                 "a set-valued observer needs a bound on every disturbance: give one, or use design"
             )
         options = checked_options({"form": form, "functional": functional}, n)
         self._current, self._rows = options.get("form") == "current", options.get("functional", np.eye(n))
-        self._centre = first_guess(x0, np.zeros(n))
+        self._centre = first_guess(x0, problem.x0)
         self._step, self._contradiction = 0, Contradiction()
         # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
         self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
@@ -72,12 +75,15 @@ class _SetObserver(ABC):
         problem = self._problem
         A, B, C, D = problem.A, problem.B, problem.C, problem.D
         disturbance, noise, _ = bounds_of(problem).sources
+        possible = self._restrict() and (problem.input_limits is None or u in problem.input_limits)
         before = None if self._current else self._interval()
-        z = y - C @ self._centre - D @ u
-        consistent = self._correct(z, self._margin(C, np.abs(y) + np.abs(D) @ np.abs(u), noise.size))
+        z = y - C @ self._centre - D @ u - problem.output_offset
+        known = np.abs(y) + np.abs(D) @ np.abs(u) + np.abs(problem.output_offset)
+        consistent = self._correct(z, self._margin(C, known, noise.size)) and possible
         interval = before or self._interval()
-        margin = self._margin(A, np.abs(B) @ np.abs(u), np.abs(problem.E) @ disturbance.size)
-        self._centre = A @ self._centre + B @ u
+        known = np.abs(B) @ np.abs(u) + np.abs(problem.offset)
+        margin = self._margin(A, known, np.abs(problem.E) @ disturbance.size)
+        self._centre = A @ self._centre + B @ u + problem.offset
         self._predict(margin)
         self._step += 1
         return interval, consistent
@@ -92,6 +98,10 @@ class _SetObserver(ABC):
         (low, high), middle = self._span(), self._rows @ self._centre
         margin = self._margin(self._rows, 0.0, 0.0)
         return middle + (low - margin), middle + (high + margin)
+
+    def _restrict(self) -> bool:
+        """Cut the set to the state's limits, if its kind allows; say whether any of it is within them."""
+        return True
 
     @abstractmethod
     def _extent(self) -> Array:
@@ -115,6 +125,9 @@ class ShammaObserver(_SetObserver):
 
     This is Shamma's observer, which Dórea and Pimenta compare theirs with. No guaranteed interval is
     narrower. The set gains vertices as it goes: `run` raises `LimitError` past `max_vertices`.
+
+    The set keeps to the state's limits. Parameters widen the disturbance and the noise as for a design, and
+    the set is then no longer exact.
     """
 
     def __init__(
@@ -127,14 +140,14 @@ class ShammaObserver(_SetObserver):
         max_vertices: int = MAX_VERTICES,
     ) -> None:
         super().__init__(problem, x0, form, functional)
-        self._budget = as_count(max_vertices, "max_vertices", least=1)
+        problem, self._budget = self._problem, as_count(max_vertices, "max_vertices", least=1)
         n, disturbances = len(problem.A), int(np.count_nonzero(bounds_of(problem).disturbance.radius))
         if max(n, disturbances) > MAX_EXACT_DIMENSION:
             raise LimitError(
                 f"exact sets are limited to {MAX_EXACT_DIMENSION} states and disturbances, but the plant has "
                 f"{n} and {disturbances}: use the zonotopic filter"
             )
-        self._noise = _inequalities(problem.noise)
+        self._noise = inequalities(problem.noise)
         self._drive = problem.E @ problem.disturbance
         self._set, self._slack = problem.initial_error, np.zeros(n)
         self._vertices = self._set.vertices
@@ -146,9 +159,21 @@ class ShammaObserver(_SetObserver):
         values, slack = self._vertices @ self._rows.T, np.abs(self._rows) @ self._slack
         return values.min(axis=0) - slack, values.max(axis=0) + slack
 
+    def _restrict(self) -> bool:
+        if self._problem.state_limits is None:
+            return True
+        G, g = inequalities(self._problem.state_limits)
+        room = g - G @ self._centre + self._margin(G, np.abs(g), 0.0)
+        if (self._vertices @ G.T <= room).all():
+            return True
+        return self._cut(G, room)
+
     def _correct(self, z: Array, margin: Array) -> bool:
         G, g = self._noise
-        explained = self._set & Polyhedron(-G @ self._problem.C, g - G @ z + np.abs(G) @ margin)
+        return self._cut(-G @ self._problem.C, g - G @ z + np.abs(G) @ margin)
+
+    def _cut(self, G: Array, g: Array) -> bool:
+        explained = self._set & Polyhedron(G, g)
         consistent = len(explained.vertices) > 0
         if consistent:
             self._set = explained
@@ -167,7 +192,7 @@ class ShammaObserver(_SetObserver):
         middle = vertices.mean(axis=0)
         self._centre, self._vertices = self._centre + middle, vertices - middle
         self._slack = margin + EPS * np.abs(self._centre)
-        G, g = _inequalities(reached)
+        G, g = inequalities(reached)
         room, needed = g - G @ middle, np.abs(G) @ self._slack
         # Moving each facet by its own amount would split the vertices at which many facets meet.
         if ((room > 0) & (needed <= _MOST_DILATION * room)).all():
@@ -181,10 +206,6 @@ class ShammaObserver(_SetObserver):
                 f"of {self._budget}: use the zonotopic filter"
             )
         return polytope.vertices
-
-
-def _inequalities(polytope: Polyhedron) -> tuple[Array, Array]:
-    return np.vstack([polytope.A, polytope.Ae, -polytope.Ae]), np.r_[polytope.b, polytope.be, -polytope.be]
 
 
 class ZonotopicFilter(_SetObserver):
