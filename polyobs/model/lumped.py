@@ -36,16 +36,16 @@ def exact_model(problem: Problem) -> Problem:
     if not problem.parameters:
         return problem
     if "_exact" not in vars(problem):
-        (p, n), m = problem.C.shape, problem.B.shape[1]
+        n, m = problem.B.shape
         state, output = np.split(_matrices(problem).value, [n])
         A, B, E, offset = np.split(state, [n, n + m, -1], axis=1)
         inputs = {"B": B, "D": output[:, n : n + m]} if m else {}
-        vars(problem)["_exact"] = _fixed(problem, A=A, E=E, offset=offset, C=output[:p, :n], **inputs)
+        vars(problem)["_exact"] = _fixed(problem, A=A, E=E, offset=offset, C=output[:, :n], **inputs)
     return vars(problem)["_exact"]
 
 
 def lumped(problem: Problem) -> Problem:
-    """The exact model, with bounds that also cover all that the parameters can do; the problem if it has none.
+    """The exact model, with bounds that also cover all that the parameters, if any, can do.
 
     Every trajectory of `problem` that keeps to its limits is one of the result, however the parameters jump.
     The first columns of E, and the first entries of the disturbance, are the problem's own.
@@ -59,20 +59,13 @@ def lumped(problem: Problem) -> Problem:
         return problem
     if "_lumped" not in vars(problem):
         matrices, signals, n = _matrices(problem), _Signals(problem), len(problem.A)
-        terms = [radius * slope for radius, slope in zip(matrices.radius, matrices.slopes, strict=True)]
-        # The product with the radius could round a term off a face of the limits, so it comes afterwards.
-        reaches = [
-            _scaled(r, signals.reach(M)) for r, M in zip(matrices.radius, matrices.slopes, strict=True)
-        ]
+        varied = [(r, slope) for r, slope in zip(matrices.radius, matrices.slopes, strict=True) if r]
         box = signals.weighted(matrices.remainder)
+        reaches = [radius * signals.reach(slope) for radius, slope in varied]
         if not np.isfinite(box + sum(reaches)).all():
-            unbounded = [term[np.isinf(reach)] for term, reach in zip(terms, reaches, strict=True)]
-            raise signals.refusal(np.vstack([*unbounded, matrices.remainder]))
-        generators = [
-            radius * _generators(slope[:n], signals)
-            for radius, slope in zip(matrices.radius, matrices.slopes, strict=True)
-            if radius
-        ]
+            rows = [slope[np.isinf(reach)] for (_, slope), reach in zip(varied, reaches, strict=True)]
+            raise signals.refusal(np.vstack([*rows, matrices.remainder]))
+        generators = [radius * _generators(slope[:n], signals) for radius, slope in varied]
         columns, widths = _reduced(np.hstack([np.diag(box[:n]), *generators]))
         exact = exact_model(problem)
         E, disturbance = _with_columns(exact, columns, widths * (1 + _OUTWARD))
@@ -82,20 +75,17 @@ def lumped(problem: Problem) -> Problem:
 
 
 def _fixed(problem: Problem, **changes: Any) -> Problem:
-    return Problem(**arguments_of(problem, as_sampled=True) | changes | {"parameters": ()})
-
-
-def _scaled(factor: float, sizes: Array) -> Array:
-    return factor * sizes if factor else np.zeros_like(sizes)
+    changes["parameters"] = ()
+    return Problem(**arguments_of(problem, as_sampled=True) | changes)
 
 
 def _matrices(problem: Problem) -> AffineMatrix:
     """M(p), with a row for each state and each output."""
-    parameters, (p, n), r = problem.parameters, problem.C.shape, problem.E.shape[1]
+    parameters, (n, r) = problem.parameters, problem.E.shape
     lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
     A, B, C, D = (stacked_terms(parameters, key, getattr(problem, key).shape) for key in "ABCD")
     terms = np.pad(np.block([[A, B], [C, D]]), ((0, 0), (0, 0), (0, r + 1)))
-    stated = np.vstack([_state_rows(problem), np.hstack([problem.C, problem.D, np.zeros((p, r + 1))])])
+    stated = plant_rows(problem)
     with np.errstate(over="ignore", invalid="ignore"):
         matrices = AffineMatrix.of(stated, terms, lower, upper)
     if (model := continuous_model(problem)) is None or problem.dt is None:
@@ -104,8 +94,8 @@ def _matrices(problem: Problem) -> AffineMatrix:
     constant, rates = np.pad(_state_rows(model), (rest, (0, 0))), np.pad(terms[:, :n], ((0, 0), rest, (0, 0)))
     hold = enclose_hold(constant, rates, lower, upper, problem.dt)
     # An entry that no path through a parameter reaches stays as it was sampled, and needs no limit.
-    moved = rates.any(axis=0)
-    paths = np.linalg.matrix_power(np.eye(len(moved), dtype=bool) | moved | (constant != 0), len(moved))
+    moved, width = np.abs(rates).sum(axis=0) > 0, len(constant)
+    paths = np.linalg.matrix_power(np.eye(width) + moved + np.abs(constant) > 0, width)
     depends = (paths @ moved @ paths)[:n]
     return AffineMatrix(
         matrices.centre,
@@ -114,6 +104,12 @@ def _matrices(problem: Problem) -> AffineMatrix:
         np.concatenate([hold.slopes[:, :n] * depends, matrices.slopes[:, n:]], axis=1),
         np.vstack([hold.remainder[:n] * depends, matrices.remainder[n:]]),
     )
+
+
+def plant_rows(problem: Problem) -> Array:
+    """M, the matrices side by side: [x⁺, y − η − output_offset] = M [x, u, d, 1] where parameters are 0."""
+    outputs = np.pad(np.hstack([problem.C, problem.D]), ((0, 0), (0, problem.E.shape[1] + 1)))
+    return np.vstack([_state_rows(problem), outputs])
 
 
 def _state_rows(plant: Problem | ContinuousModel) -> Array:
