@@ -39,6 +39,7 @@ if _typing.TYPE_CHECKING:
     from polyobs.invariance.subspaces import maximal_controlled_subspace as maximal_controlled_subspace
     from polyobs.invariance.subspaces import minimal_conditioned_subspace as minimal_conditioned_subspace
     from polyobs.logs.estimate import estimate_log as estimate_log
+    from polyobs.model.nonlinear_problem import NonlinearProblem as NonlinearProblem
     from polyobs.model.parameters import Parameter as Parameter
     from polyobs.model.problem import Problem as Problem
     from polyobs.policies.loop import Policy as Policy
@@ -78,6 +79,7 @@ _HOMES = {
     "files.problem_file": "load_problem",
     "reconstruction.lpv_system": "LpvSystem",
     "files.problem_writer": "save_problem",
+    "model.nonlinear_problem": "NonlinearProblem",
     "model.parameters": "Parameter",
     "model.problem": "Problem",
     "policies.loop": "Policy",

@@ -105,7 +105,10 @@ class AffineForm:
 def variables(lower: Sequence[float], upper: Sequence[float]) -> list[AffineForm]:
     """The coordinates of a box, each about its centre."""
     centres, radii = zip(*map(centre_and_radius, lower, upper), strict=True)
-    return [AffineForm(c, {i: 1.0}, radii, 0.0, lower[i], upper[i]) for i, c in enumerate(centres)]
+    return [
+        AffineForm(c, {i: 1.0} if radii[i] else {}, radii, 0.0, lower[i], upper[i])
+        for i, c in enumerate(centres)
+    ]
 
 
 def centre_and_radius(lower: float, upper: float) -> tuple[float, float]:

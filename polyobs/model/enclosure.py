@@ -1,8 +1,7 @@
 """A user's numpy function on a box, as a linear part and a rigorous remainder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from polyobs.model.affine_forms import AffineForm, variables
 from polyobs.model.tracing import NotEnclosable, TracedNumber, as_form, traced, with_tracing_numpy
 
 
-@dataclass(frozen=True, eq=False)
-class Enclosure:
+class Enclosure(NamedTuple):
     """|f(z) − slopes z − offset| ≤ remainder and lower ≤ f(z) ≤ upper, for every z of a box.
 
     Where the box reaches a pole or leaves the domain of an entry, that entry's bounds are infinite.
@@ -28,6 +26,8 @@ class Enclosure:
 
 def enclose(function: Callable[[Any], Any], lower: Array, upper: Array, name: str = "f") -> Enclosure:
     """The enclosure of a function of one vector, on a box whose sides may be infinite.
+
+    A variable that the box fixes has the slope 0.
 
     Examples
     --------

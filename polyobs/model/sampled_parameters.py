@@ -5,7 +5,7 @@ Scaling and squaring is done here on matrices that carry their slopes and a boun
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,10 +61,13 @@ class AffineMatrix:
         )
 
 
-def enclose_hold(constant: Array, terms: Array, lower: Array, upper: Array, dt: float) -> AffineMatrix:
+def enclose_hold(
+    constant: Array, terms: Array, lower: Array, upper: Array, dt: float, doubt: float = 0.0
+) -> AffineMatrix:
     """exp(M(p) dt) for M(p) = constant + Σ pᵢ terms[i], with p between `lower` and `upper`.
 
-    For a zero-order hold, M is [[A, B], [0, 0]]; p, like the input, is constant during the step.
+    For a zero-order hold, M is [[A, B], [0, 0]]; p, like the input, is constant during the step. The rows of
+    zeros may be left out, and then the result has none either. The step may be off by `doubt`.
 
     Examples
     --------
@@ -72,8 +75,13 @@ def enclose_hold(constant: Array, terms: Array, lower: Array, upper: Array, dt: 
     >>> decay.value.round(4), decay.slopes.round(4), decay.remainder.round(4)
     (array([[0.3679]]), array([[[-0.3679]]]), array([[0.002]]))
     """
-    M, identity = AffineMatrix.of(constant, terms, lower, upper), np.eye(len(constant))
+    rows, identity = len(constant), np.eye(constant.shape[1])
+    M = AffineMatrix.of(
+        _squared(constant), _squared(np.reshape(terms, (len(lower), *constant.shape))), lower, upper
+    )
     with np.errstate(over="ignore", invalid="ignore"):
+        if doubt:
+            M = replace(M, remainder=M.remainder + 2 * doubt / dt * (np.abs(M.value) + M.variation))
         majorant = (np.abs(M.value) + M.variation) * dt
         units, norm = _weighted_norm(majorant)
         squarings = max(0, math.frexp(norm / _NORM)[1])
@@ -91,7 +99,21 @@ def enclose_hold(constant: Array, terms: Array, lower: Array, upper: Array, dt: 
             f"the parameters change the model too much within a step of {dt:g} for its sampled matrices to "
             f"be enclosed: give a smaller dt, or narrower ranges"
         )
-    return result
+    return replace(
+        M, value=result.value[:rows], slopes=result.slopes[:, :rows], remainder=result.remainder[:rows]
+    )
+
+
+def moved_entries(constant: Array, terms: Array, moved: Array) -> Array:
+    """The entries of `enclose_hold`'s exponential that can change if the entries `moved` of M do."""
+    paths = _reachable(_squared(np.abs(constant) + np.abs(terms).sum(axis=0))) + np.eye(constant.shape[1])
+    return (paths @ _squared(moved) @ paths)[: len(constant)] > 0
+
+
+def _squared(matrices: Array) -> Array:
+    """With rows of zeros below, to make them square."""
+    *stack, rows, columns = matrices.shape
+    return np.concatenate((matrices, np.zeros((*stack, columns - rows, columns))), axis=-2)
 
 
 def _weighted(weights: Array, matrices: Array) -> Array:
@@ -104,7 +126,7 @@ def _weighted_norm(majorant: Array) -> tuple[Array, float]:
     if not np.isfinite(majorant).all():
         return ones, math.inf
     units = np.linalg.solve((2 * spectral_radius(majorant) + _NORM) * np.diag(ones) - majorant, ones)
-    units = np.where((units > 0).all(), units, ones)
+    units = np.asarray(units if (units > 0).all() else ones, dtype=np.float64)
     return units, float((majorant @ units / units).max())
 
 

@@ -216,12 +216,15 @@ def with_tracing_numpy(value: Any, within: tuple[Any, ...] = ()) -> Any:
         return _TracingNumpy()
     if isinstance(value, MethodType):
         return MethodType(with_tracing_numpy(value.__func__, within), value.__self__)
-    if not isinstance(value, FunctionType) or value in within:
+    if type(value) is partial:
+        return partial(with_tracing_numpy(value.func, within), *value.args, **value.keywords)
+    if not isinstance(value, FunctionType) or value in within or isinstance(value.__globals__, _Globals):
         return value
     cells = []
     for cell in value.__closure__ or ():
-        inner = with_tracing_numpy(cell.cell_contents, (*within, value))
-        cells.append(cell if inner is cell.cell_contents else CellType(inner))
+        contents = None if cell == CellType() else cell.cell_contents
+        inner = with_tracing_numpy(contents, (*within, value))
+        cells.append(cell if inner is contents else CellType(inner))
     copy = FunctionType(value.__code__, _Globals(value.__globals__), None, value.__defaults__, tuple(cells))
-    copy.__kwdefaults__ = value.__kwdefaults__
+    copy.__kwdefaults__, copy.__dict__ = value.__kwdefaults__, value.__dict__
     return copy

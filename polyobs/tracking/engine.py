@@ -59,7 +59,7 @@ class Engine:
         patience: int | None = PATIENCE,
     ) -> None:
         self.maker, self._rows, self._empty = maker, rows, window
-        self._current, self._order, self._patience = current, order, patience
+        self.current, self._order, self._patience = current, order, patience
         guess, error = maker.start(x0)
         self._size = len(guess)
         self._limits = _box_of(maker.limits, self._size)
@@ -75,8 +75,8 @@ class Engine:
     ) -> Row:
         """Move on by `gap`, and use the sample y. `prior` is a box that is known to hold the state then."""
         predicted = None if restart else self._predicted(gap, prior)
-        before = None if predicted is None or self._current else self._bounded(predicted, self._rows)
-        possible = predicted is not None and (self._current or before is not None)
+        before = None if predicted is None or self.current else self._bounded(predicted, self._rows)
+        possible = predicted is not None and (self.current or before is not None)
         after = self._corrected(predicted, y, known) if predicted is not None and possible else None
         consistent, blamed = after is not None, -1
         if after is None:
@@ -124,7 +124,7 @@ class Engine:
         """The belief after a sample, and the estimates; None if no trajectory explains the sample."""
         if self.maker.linear:
             states = belief.states.measured(self.maker.measurement(belief.box, known, y), y)
-            if states is None or self._current:
+            if states is None or self.current:
                 return states and self._bounded(Belief(states, belief.box), self._rows)
             # The estimates are not wanted now, but the search for a contradiction is.
             return self._bounded(Belief(states, belief.box), np.zeros((1, self._size)), "sample")

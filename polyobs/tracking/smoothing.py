@@ -17,10 +17,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from polyobs.common.arrays import Array
 from polyobs.common.progress import ProgressCallback, report
+from polyobs.model.nonlinear_problem import NonlinearProblem
 from polyobs.model.problem import Problem
 from polyobs.tracking.engine import MAX_EXPANSIONS, ORDER, Engine, Row, has_shrunk
 from polyobs.tracking.program import RowBlock, maximise
 from polyobs.tracking.record import Record, Track, track_of
+from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.state_set import StateSet
 from polyobs.tracking.steps import Measurement, Ranges, Region, Transition
 from polyobs.tracking.tracker import MAX_WINDOW, checked_arguments, steps_of
@@ -34,7 +36,7 @@ _REPORT = 200
 
 
 def smooth(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     y: ArrayLike,
     u: ArrayLike | None = None,
     *,
@@ -80,7 +82,12 @@ def smooth(
         wanted = (
             np.eye(size) if rows is None else np.vstack([rows @ np.eye(rows.shape[1], size), np.eye(size)])
         )
-        rows_found, box = smoothed(engine, record, wanted, progress)
+        if maker.linear:
+            rows_found, box = _one_pass(engine, record, wanted, None, None, progress)
+        else:
+            tracker = RevisingEngine(maker, guess, None, Window.empty(length))
+            rows_found = _tracked(tracker, record, progress)
+            box = _expanded_again(engine, record, wanted, rows_found, progress)
         states = map(Ranges, box.lower[:, -size:], box.upper[:, -size:])
         parameters = map(maker.parameters, states, (known for _, known, _ in record.samples()))
         result = (
@@ -91,28 +98,39 @@ def smooth(
         return track_of(result, len(record.y), estimates, len(problem.parameters))
 
 
-def smoothed(
-    engine: Engine, record: Record, wanted: Array, progress: ProgressCallback
-) -> tuple[list[Row], Ranges]:
-    """The tracker's rows, and the smoothed range of wanted @ x; `wanted` ends with the identity.
+def _tracked(engine: Engine, record: Record, progress: ProgressCallback) -> list[Row]:
+    rows = []
+    for k, sample in enumerate(record.samples()):
+        if not k % _REPORT:
+            report(progress, "tracking", k, len(record.y))
+        rows.append(engine.take(*sample))
+    return rows
 
-    `engine` is a new one whose window keeps an archive. Nonlinear steps are made again about the smoothed
-    boxes.
+
+def _expanded_again(
+    engine: Engine, record: Record, wanted: Array, rows: list[Row], progress: ProgressCallback
+) -> Ranges:
+    """The smoothed range of wanted @ x, for steps that depend on a box; `wanted` ends with the identity.
+
+    The steps are made about the boxes of the tracker's `rows`, and then about the smoothed ones, while they
+    shrink. `engine` is a new one whose window keeps an archive.
     """
-    rows, box = _one_pass(copy(engine), record, wanted, None, None, progress)
     size, verdicts = wanted.shape[1], [(row.consistent, row.since) for row in rows]
-    for _ in range(0 if engine.maker.linear else MAX_EXPANSIONS):
+    box = Ranges(np.full((len(rows), len(wanted)), -np.inf), np.full((len(rows), len(wanted)), np.inf))
+    for k, row in enumerate(rows):
+        box.lower[k, -size:], box.upper[k, -size:] = row.estimates
+    for _ in range(MAX_EXPANSIONS):
         priors = Ranges(box.lower[:, -size:], box.upper[:, -size:])
         again, narrower = _one_pass(copy(engine), record, wanted, rows, priors, progress)
-        wide, narrower = box, narrower & box
-        if [(row.consistent, row.since) for row in again] != verdicts or (
-            narrower.lower > narrower.upper
-        ).any():
+        narrower &= box
+        # Narrower steps can uncover a contradiction that the tracker missed. No pass can then be better.
+        empty = narrower.lower > narrower.upper
+        box = Ranges(*(np.where(empty, old, new) for old, new in zip(box, narrower, strict=True)))
+        if empty.any() or [(row.consistent, row.since) for row in again] != verdicts:
             break
-        box = narrower
-        if not has_shrunk(wide, box):
+        if not has_shrunk(priors, Ranges(box.lower[:, -size:], box.upper[:, -size:])):
             break
-    return rows, box
+    return box
 
 
 def smoothed_boxes(

@@ -54,7 +54,9 @@ class StateSet(NamedTuple):
 
     def measured(self, sensors: Measurement, y: Array) -> "StateSet | None":
         """The states that explain y, in which NaN is missing; None if it is plain that there is none."""
-        C, c, c_radius, noise, limits = sensors
+        C, c, c_radius, noise, limits, C_radius = sensors
+        if C_radius is not None:
+            c_radius = c_radius + C_radius.dot(self.filtered.size[: C_radius.shape[1]])
         if noise.facets is not None and self.window is not None:
             (p, n), none = C.shape, np.zeros(len(y))
             both = self._extended(n, noise).measured(

@@ -131,10 +131,11 @@ class Transition(NamedTuple):
 
 
 class Measurement(NamedTuple):
-    """y = C x + c + η + e, with η in a region that has no lines, and |e| ≤ c_radius.
+    """y = C x + c + η + e, with η in a region that has no lines, and |e| ≤ c_radius + C_radius |x|.
 
     It has a row for every sensor: the engine leaves out those that are missing, and those whose
     `c_radius` is infinite. C and c are finite. `limits` is a box that holds x if the sample is believed.
+    `C_radius` is for the rounding of C alone, like a transition's `A_radius`.
     """
 
     C: Array
@@ -142,6 +143,7 @@ class Measurement(NamedTuple):
     c_radius: Array
     noise: Region
     limits: Ranges | None = None
+    C_radius: Array | None = None
 
 
 class Known(NamedTuple):

@@ -8,12 +8,16 @@ from numpy.typing import ArrayLike
 
 from polyobs.common.arrays import Array, as_count
 from polyobs.errors import InputError, LimitError
+from polyobs.model.nonlinear_problem import NonlinearProblem
 from polyobs.model.options import as_functional, checked_options, suggestion
 from polyobs.model.problem import Problem, require_problem
 from polyobs.model.signals import first_guess, one_row
 from polyobs.tracking.engine import Engine
 from polyobs.tracking.linear_steps import LinearSteps
+from polyobs.tracking.nonlinear_steps import NonlinearSteps
+from polyobs.tracking.parameter_steps import ParameterSteps
 from polyobs.tracking.record import Record, Track, track_of
+from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.steps import StepMaker
 from polyobs.tracking.window import Window
 
@@ -21,11 +25,11 @@ METHODS = ("exact", "zonotope")
 MAX_WINDOW = 2000
 
 
-def steps_of(problem: Problem) -> StepMaker:
+def steps_of(problem: Problem | NonlinearProblem) -> StepMaker:
     """The maker of a problem's steps."""
-    if require_problem(problem).parameters:
-        raise InputError("the tracker takes no parameters: add their effect to the disturbance")
-    return LinearSteps(problem)
+    if isinstance(problem, NonlinearProblem):
+        return NonlinearSteps(problem)
+    return ParameterSteps(problem) if require_problem(problem).parameters else LinearSteps(problem)
 
 
 def checked_arguments(
@@ -52,7 +56,7 @@ class Tracker:
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or NonlinearProblem
         The plant and its bounds.
     x0 : (states,) array_like, optional
         The first guess; the default is the problem's.
@@ -68,7 +72,7 @@ class Tracker:
 
     Attributes
     ----------
-    problem : Problem
+    problem : Problem or NonlinearProblem
     names : tuple of str
         The name of each estimate: the states', or w1, w2, … for the rows of a functional.
 
@@ -87,7 +91,7 @@ class Tracker:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | NonlinearProblem,
         *,
         x0: ArrayLike | None = None,
         method: str = "exact",
@@ -105,7 +109,7 @@ class Tracker:
         self.problem = problem
         self.names = problem.states if rows is None else tuple(f"w{i + 1}" for i in range(len(rows)))
         with np.errstate(all="ignore"):
-            self._engine = Engine(
+            self._engine = (Engine if maker.linear else RevisingEngine)(
                 maker, guess, rows, Window.empty(length) if method == "exact" else None, current=current
             )
 
