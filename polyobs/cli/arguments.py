@@ -36,6 +36,7 @@ def parser() -> argparse.ArgumentParser:
         ("verify", _verify, "prove the claims of a saved design again"),
         ("compare", _compare, "put the methods' bounds beside the floor"),
         ("estimate", _estimate, "run a design over a measured log"),
+        ("track", _track, "bound the states over a measured log, with no design step"),
         ("simulate", _simulate, "test a design by Monte Carlo"),
         ("export", _export, "write a design as C99"),
     ):
@@ -126,6 +127,23 @@ def _estimate(command: argparse.ArgumentParser) -> None:
     command.add_argument("design", metavar="DESIGN", help=_DESIGN)
     _log(command)
     _files(command, "write the estimates here (default: standard output)", "the estimates in their intervals")
+
+
+def _track(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", metavar="PROBLEM", help=_PROBLEM)
+    _timed_log(command)
+    add("--smooth", action="store_true", help="use later samples too for each row, which narrows it")
+    add("--method", choices=("exact", "zonotope"), help="exact (default), or zonotope: quicker and wider")
+    add("--form", help="current (default), or predictor, which leaves out each row's own sample")
+    add("--functional", metavar="MATRIX", help='estimate L x in place of x, as in "[1 -1 0]"')
+    add("--window", type=int, metavar="STEPS", help="exact: the steps to keep (default: those that matter)")
+    _files(command, "write the estimates here (default: standard output)", "the intervals and restarts")
+    command.epilog = (
+        "Each row has the time; each estimate with its lower and upper bound; 'consistent', which is 0 where "
+        "the sample contradicts the bounds and was dropped; and 'since', the first sample (from 0) that the "
+        "row relies on."
+    )
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:

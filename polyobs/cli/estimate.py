@@ -6,39 +6,38 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 from polyobs.cli import common
-from polyobs.cli.log_flags import log_options, place
+from polyobs.cli.log_flags import first_guess, log_options, place
 from polyobs.cli.terminal import note, progress_display, say
 from polyobs.files.design_file import load_design
-from polyobs.logs.envelope import Envelope
-from polyobs.logs.estimate import LogSummary, estimate_log
+from polyobs.logs.estimate import estimate_log
+from polyobs.logs.summary import LogSummary
+from polyobs.plot.files import save_figure
+from polyobs.plot.logs import DesignFigure
+
+_KEYS = ("samples", "missing", "inconsistent", "first_missing", "first_inconsistent", "last", "widths")
 
 
 def run(arguments: Namespace) -> bool:
     """Verify a design, and run it over a log."""
     d = load_design(arguments.design)
     common.check_outputs([arguments.design, arguments.log], arguments.output, plot=arguments.plot)
-    x0 = None if arguments.x0 is None else common.matrix_flag(" ".join(arguments.x0), "--x0")
+    x0, options, figure = first_guess(arguments), log_options(arguments, d.problem), DesignFigure()
     common.verify(d)
     printed = arguments.output is None and not arguments.json
-    envelope, options = Envelope(), log_options(arguments, d.problem)
     with progress_display(quiet=printed and sys.stdout.isatty()) as progress:
         summary = estimate_log(
             d,
             arguments.log,
             sys.stdout if printed else arguments.output,
             x0=x0,
-            on_block=None if arguments.plot is None else envelope.add,
+            on_block=None if arguments.plot is None else figure.add,
             progress=progress,
-            outputs=options.outputs,
-            inputs=options.inputs,
-            check_time=options.check_time,
-            **common.given(arguments, "time", "decimal", "blank_rows"),
+            **vars(options),
         )
     if arguments.plot is not None:
-        from polyobs.plot import runs, save_figure
-
-        save_figure(runs.draw_estimates(*envelope.points(), d.names), arguments.plot)
-    result = {"names": d.names, "consistent": not summary.inconsistent} | asdict(summary)
+        save_figure(figure.draw(d.names), arguments.plot)
+    result = {"names": d.names, "consistent": not summary.inconsistent}
+    result |= {key: value for key, value in asdict(summary).items() if key in _KEYS}
     if common.publish(result, arguments, to_file=False):
         sys.stdout.flush()
         _print(summary, note if printed else say)

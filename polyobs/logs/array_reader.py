@@ -22,7 +22,10 @@ PARSERS = {".mat": parse_mat, ".npz": parse_npz}
 
 
 class ArrayLog:
-    """The file's signals as columns. A matrix y gives y1, y2, …, and a struct's field goes by its name."""
+    """The file's signals as columns. A struct's field goes by its name.
+
+    A matrix y gives y1, y2, …, with time along its longer side.
+    """
 
     def __init__(self, path: Path) -> None:
         table = PARSERS[path.suffix.lower()](read_bytes(path, MAX_ARRAY_BYTES), MAX_ARRAY_BYTES)
@@ -31,8 +34,6 @@ class ArrayLog:
             raise InputError(
                 "the file holds no signal: save a vector for each, with an entry for each sample"
             )
-        # A matrix may have time along either axis, so the vectors say how long the record is.
-        lengths = Counter(len(a) for a in arrays.values() if a.ndim == 1)
         fields = Counter(path.rpartition(".")[2] for path in arrays)
         self._columns: dict[str, NDArray[Any]] = {}
         self._aliases: dict[str, list[str]] = {}
@@ -43,8 +44,8 @@ class ArrayLog:
                 parts = {short: array}
                 self._aliases.setdefault(folded(f"{short}1"), [short])
             else:
-                across = max((0, 1), key=lambda axis: (lengths[array.shape[axis]], array.shape[axis]))
-                parts = {f"{short}{i + 1}": c for i, c in enumerate(array if across else array.T)}
+                columns = array.T if len(array) >= array.shape[1] else array
+                parts = {f"{short}{i + 1}": column for i, column in enumerate(columns)}
             # A variable that is called y1 itself comes before the first column of y.
             parts = {(f"{k}_" if k != short and k in fields else k): c for k, c in parts.items()}
             self._columns |= parts
@@ -73,19 +74,16 @@ class ArrayLog:
         labels = list(self._columns)
         chosen = [labels[i] for i in named_header(labels, wanted).columns]
         count = len(self._columns[chosen[0]])
-        for label in chosen:
-            if len(self._columns[label]) != count:
-                raise InputError(
-                    f"{quoted(label)} has {len(self._columns[label])} samples but {quoted(chosen[0])} has "
-                    f"{count}: put all signals on one clock, with NaN where one has no sample"
-                )
-        labels = [label for label in labels if len(self._columns[label]) == count]
-        columns, header = (
-            [self._columns[label] for label in labels],
-            named_header(labels, chosen[: len(names)]),
-        )
+        self._require_length(chosen, count)
+        alike = [label for label in labels if len(self._columns[label]) == count]
+        columns, header = [self._columns[label] for label in alike], named_header(alike, chosen[: len(names)])
         first = list(zip(*(_text(column[:MAX_HEADER_LINE]) for column in columns), strict=True))
         times = time_columns(header, None if time is None else chosen[-1], first)
+        if not times:
+            # Without this, a clock of another length would pass for no clock.
+            clocks = time_columns(named_header(labels, chosen), None, [])
+            self._require_length([labels[i] for i in clocks], count)
+        labels = alike
         time_names = tuple("time" if self._numbered else labels[i] for i in times)
         for start in range(0, count, block_rows):
             stop = min(start + block_rows, count)
@@ -97,11 +95,21 @@ class ArrayLog:
             cells = [_text(columns[i][start:stop]) for i in times]
             yield Block(list(range(start + 1, stop + 1)), time_names, cells, values, stop, count)
 
+    def _require_length(self, labels: Sequence[str], count: int) -> None:
+        for label in labels:
+            if len(self._columns[label]) != count:
+                raise InputError(
+                    f"{quoted(label)} has {len(self._columns[label])} samples but the first output has "
+                    f"{count}: put all signals on one clock, with NaN where one has no sample"
+                )
+
 
 def _arrays(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, NDArray[Any]]]:
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from _arrays(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and value and all(isinstance(part, Mapping) for part in value):
+            yield from _arrays({f"{key}{i + 1}": part for i, part in enumerate(value)}, prefix)
         elif isinstance(value, list) and value and all(isinstance(part, str) for part in value):
             yield prefix + key, np.array(value, dtype=object)
         elif isinstance(value, np.ndarray) and value.size and value.squeeze().ndim <= 2:

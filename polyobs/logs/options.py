@@ -113,7 +113,7 @@ def _places(name: str, names: list[str]) -> list[int]:
 
 def _needs_inputs(problem: Any) -> bool:
     """Inputs that reach nothing need no column."""
-    if not isinstance(problem, Problem) or getattr(problem, "parameters", ()):
+    if not isinstance(problem, Problem) or problem.parameters:
         return True
     return bool(problem.B.any() or problem.D.any())
 

@@ -145,7 +145,7 @@ def _opened(
 ) -> tuple[Columns, Generator[Block, None, None]]:
     time = None if options.time is None else str(options.time)
     # A design holds for every value of a parameter, so it reads none.
-    theta = [] if even else [p.name for p in getattr(problem, "parameters", ()) if p.kind == "measured"]
+    theta = [] if even else [p.name for p in problem.parameters if p.kind == "measured"]
     if path.suffix.lower() in PARSERS:
         arrays = ArrayLog(path)
         columns = columns_of(problem, theta, options, arrays.expanded)
@@ -159,8 +159,8 @@ def _opened(
 def _timed(
     blocks: Iterable[Block], problem: Any, columns: Columns, options: LogOptions, even: bool
 ) -> Iterator[Samples]:
-    dt, continuous = getattr(problem, "dt", None), "_continuous" in vars(problem)
-    clock, timeline, position = Clock(dt), Timeline(dt, continuous, options.time_unit, columns.known.stop), 0
+    clock, timeline = Clock(getattr(problem, "dt", None)), Timeline(problem, options.time_unit, columns)
+    position = 0
     for block in blocks:
         count = len(block.lines)
         time, lost, placed = None, np.zeros(count, dtype=np.int64), False

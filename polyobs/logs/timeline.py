@@ -3,6 +3,7 @@
 import math
 import warnings
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +12,17 @@ from polyobs.common.arrays import Array
 from polyobs.errors import InputError
 from polyobs.logs.cells import MISSING
 from polyobs.logs.clock import DAY, OVERRIDE, TIME_OF_DAY, counts_samples, is_dated, is_near, seconds
+from polyobs.logs.options import Columns
 from polyobs.logs.reader import Block
 from polyobs.logs.time_units import COUNT, clock_unit, length_of
 from polyobs.model.matlab_syntax import quoted
+from polyobs.model.problem import Problem, continuous_model
 
 # A row further than this from a discrete model's step, in steps, is refused: it could belong to the next.
 _OFF_STEP = 0.4
 # The steps follow a drifting clock: a row within `_ON_STEP` of one moves them by `_PULL` of its offset.
 _ON_STEP, _PULL = 0.25, 0.25
-# With no dt, the clock counts lost rows only if no more than this share of its steps are unusual.
+# A clock is regular if no more than this share of its steps are unusual.
 _IRREGULAR_SHARE = 0.2
 # Past this size a double may round a time stamp noticeably, so the first stamp is subtracted in decimals.
 _LARGE_STAMP = 2.0**20
@@ -30,12 +33,19 @@ _MAX_GAP = 2.0**40
 class Timeline:
     """Turns a time column, block by block, into the time since the first row, in the unit of dt.
 
-    `unit` is the clock's, once it is known. `signals` is the number of columns that the model reads.
+    `unit` is the clock's, once it is known. With no dt, the time counts steps.
     """
 
-    def __init__(self, dt: float | None, continuous: bool, unit: str | float | None, signals: int) -> None:
-        self.unit, self.is_running = unit, True
-        self._dt, self._continuous, self._signals = dt, continuous, signals
+    def __init__(self, problem: Any, unit: str | float | None, columns: Columns) -> None:
+        linear, signals = isinstance(problem, Problem), columns.known.stop
+        self.unit, self._signals = unit, signals
+        self._dt: float | None = getattr(problem, "dt", None)
+        self._continuous = linear and continuous_model(problem) is not None
+        if self._dt is None and unit not in (None, COUNT):
+            raise InputError("the problem has no dt: give its sample time, or leave out the time unit")
+        # Such a model may be told the length of each step, so that a long step is no sign of a lost row.
+        self._self_timed = self._dt is None and (not linear or bool(columns.theta))
+        self._is_running = True
         self._stamps = _Stamps()
         self._scale = math.nan
         # Of the last row: its time as written, its time, and its step. Then where that step lies.
@@ -45,13 +55,14 @@ class Timeline:
     def read(self, block: Block) -> tuple[Array | None, NDArray[np.int64]]:
         """Each row's time (None if every row is one step), and the steps with no row just before it."""
         lost = np.zeros(len(block.lines), dtype=np.int64)
-        if not self.is_running:
+        if not self._is_running:
             return None, lost
         stamps, values = self._stamps.read(block), block.values[:, : self._signals]
         if math.isnan(self._scale):
             self._settle_unit(block.time_names[-1], stamps, values, dated=is_dated(block.times[-1]))
-            if not self.is_running:
-                return None, lost
+        if self._self_timed and self.unit != COUNT:
+            self._warn_if_uneven(block, stamps * self._scale)
+            return None, lost
         times, latest = stamps * self._scale, self._time
         self._check_order(block, times, values)
         if self._continuous:
@@ -59,39 +70,53 @@ class Timeline:
         dt, before = self._dt or 1.0, self._step
         steps = self._whole_steps(block, times / dt)
         self._check_repeats(block, np.diff(steps, prepend=before) == 0, values)
-        return steps * dt, np.maximum(np.diff(steps, prepend=before) - 1, 0)
+        return steps.astype(float) * dt, np.maximum(np.diff(steps, prepend=before) - 1, 0)
 
     def _settle_unit(self, name: str, stamps: Array, values: Array, *, dated: bool) -> None:
         steps = np.diff(np.unique(stamps[np.isfinite(stamps)]))
         # Topics may alternate, and then the one with most samples shows the step.
         present = ~np.isnan(values) & np.isfinite(stamps)[:, None]
         fastest = np.abs(np.diff(stamps[present[:, np.argmax(present.sum(axis=0))]]))
-        if len(fastest) and not np.median(fastest):
+        if len(fastest) and not np.median(fastest) and not self._self_timed:
             raise InputError(
                 f"the column {quoted(name)} repeats its times on most rows, so it is too coarse to place "
                 f"them: name a finer clock (--time), {OVERRIDE}"
             )
         step, regular = _usual(steps)
+        if not regular and fastest.any():
+            step, regular = _usual(fastest[fastest > 0])
         if self._dt is None and self.unit != COUNT and not counts_samples(name, step):
-            self.unit, self._scale, self.is_running = None, 1 / step if step > 0 else 1.0, regular
-            if not regular:
-                warnings.warn(
-                    f"the column {quoted(name)} is uneven and the problem has no dt: every row is taken "
-                    f"for one step, so a lost row is not noticed",
-                    stacklevel=2,
+            self._scale = 1 / step if step > 0 else 1.0
+            if not regular and not self._self_timed:
+                raise InputError(
+                    f"the column {quoted(name)} is uneven, and the problem has no dt to measure its steps "
+                    f"by: give the problem its dt, {OVERRIDE}"
                 )
             return
-        if not regular and fastest.any():
-            step = _usual(fastest[fastest > 0])[0]
         dt = self._dt or 1.0
         self.unit = self.unit or clock_unit(name, step, dt, dated=dated, continuous=self._continuous)
         self._scale = length_of(self.unit, dt)
         ratio = step * self._scale / dt
-        if not self._continuous and math.isfinite(ratio) and not is_near(ratio, max(round(ratio), 1)):
-            raise InputError(
-                f"the column {quoted(name)} usually advances by {ratio * dt:g}, but the model is discrete "
-                f"with a dt of {dt:g}: give a continuous model, the right dt or --time-unit, {OVERRIDE}"
-            )
+        if self._continuous or not math.isfinite(ratio):
+            return
+        about = f"the column {quoted(name)} usually advances by {ratio:.3g} steps of the discrete model"
+        # The usual step of an irregular clock is a mean of several lengths. Each row is placed later.
+        if regular and not is_near(ratio, max(round(ratio), 1)):
+            raise InputError(f"{about}: give a continuous model, the right dt or --time-unit, {OVERRIDE}")
+        if regular and round(ratio) > 1:
+            warnings.warn(f"{about}, and the rest count as lost rows: check dt, {OVERRIDE}", stacklevel=2)
+
+    def _warn_if_uneven(self, block: Block, times: Array) -> None:
+        for k in np.flatnonzero(np.abs(np.diff(times, prepend=self._time) - 1) > _OFF_STEP).tolist():
+            if k or self._text:
+                self._is_running = False
+                warnings.warn(
+                    f"the column {quoted(block.time_names[-1])} is uneven at line {block.lines[k]}, and the "
+                    f"problem has no dt: every row is taken for one step, so none may be lost",
+                    stacklevel=2,
+                )
+                break
+        self._text, self._time = block.times[-1][-1], times[-1]
 
     def _check_order(self, block: Block, times: Array, values: Array) -> None:
         cells, name = block.times[-1], quoted(block.time_names[-1])

@@ -9,13 +9,13 @@ import pytest
 
 from polyobs import Design, InputError, LimitError, Problem, ShammaObserver, analyze, load_design
 from polyobs.logs.envelope import Envelope
-from polyobs.logs.estimate import LogRow, estimate_log
+from polyobs.logs.estimate import estimate_log
 from polyobs.logs.options import LogOptions
 from polyobs.logs.reader import read_csv
-from polyobs.logs.samples import read_samples
+from polyobs.logs.samples import LogRow, read_samples
 from polyobs.logs.writer import header_line
 from polyobs.model.estimate import Estimate
-from polyobs.plot.runs import draw_estimates
+from polyobs.plot.logs import DesignFigure
 
 CLEAN = "time,höhe,pump,note\n0.0,1.5,1200.25,ok\n0.5,-1.25,3,\n1.0,0.125,4,café\n"
 VALUES = [[1.5, 1200.25], [-1.25, 3], [0.125, 4]]
@@ -301,11 +301,11 @@ def test_the_guarantee_never_returns_after_a_contradiction(design, make):
 def test_the_plot_of_a_long_log_turns_grey_at_the_first_contradiction(design, write):
     _, y, u = simulated(9000)
     y[5003] += 5
-    envelope = Envelope()
+    drawing = DesignFigure()
     log = "time,y1,u1\n" + "".join(f"{2 * k},{y[k]},{u[k]}\n" for k in range(9000))
-    summary = estimate_log(design, write(log), on_block=envelope.add)
+    summary = estimate_log(design, write(log), on_block=drawing.add)
     assert summary.last.consistent and not summary.last.guaranteed
-    figure = draw_estimates(*envelope.points(), ["x"])
+    figure = drawing.draw(["x"])
     assert "sample 5003 (time 10006)" in figure.get_suptitle()
     bands = {band.get_label(): band.get_paths()[0].vertices[:, 0] for band in figure.axes[0].collections}
     assert bands["guaranteed interval"].max() == 10004 and bands["interval, not guaranteed"].min() == 10006
@@ -356,13 +356,13 @@ def test_a_thinned_log_keeps_every_extreme():
     x, flags, envelope = np.random.default_rng(0).normal(size=(50_000, 2)), np.ones(50_000, bool), Envelope()
     flags[31_234] = False
     for rows in np.array_split(np.arange(50_000), 23):
-        block = Estimate(x[rows], x[rows] - 1, x[rows] + 1, flags[rows], guaranteed=rows < 31_234)
-        envelope.add([str(k / 2) for k in rows], block)
-    run, samples, time = envelope.points()
-    lower, upper = run.lower, run.upper
+        times = [str(k / 2) for k in rows]
+        envelope.add(times, rows >= 31_234, lower=x[rows] - 1, upper=x[rows] + 1, consistent=flags[rows])
+    samples, time = envelope.line("sample"), envelope.time
+    lower, upper = envelope.least("lower"), envelope.largest("upper")
     assert len(time) <= 4096 and (time[0], time[-1]) == (0, 24_999.5)
     for i in range(2):
         assert (np.interp(np.arange(50_000) / 2, time, lower[:, i]) <= x[:, i] - 1).all()
         assert (np.interp(np.arange(50_000) / 2, time, upper[:, i]) >= x[:, i] + 1).all()
-    assert samples[~run.consistent][0] == samples[~run.guaranteed][0] == 31_234
-    assert samples[run.guaranteed][-1] == 31_233
+    assert samples[envelope.least("consistent") == 0][0] == samples[envelope.least("part") == 1][0] == 31_234
+    assert samples[envelope.least("part") == 0][-1] == 31_233
