@@ -89,7 +89,8 @@ class Design:
         steady, peak = (
             np.array2string(b, precision=5, threshold=8) for b in (self.steady_bound, self.peak_bound)
         )
-        return f"Design(method={self.method!r}, steady_bound={steady}, peak_bound={peak})"
+        note = ", for all parameters; floors of the exact model" * bool(self.problem.parameters)
+        return f"Design(method={self.method!r}, steady_bound={steady}, peak_bound={peak}{note})"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,12 +132,19 @@ class Design:
 
     @cached_property
     def steady_floor(self) -> Array:
-        """The error that no estimator of this form, of any kind, can stay below in the limit."""
+        """The error that no estimator of this form, of any kind, can stay below in the limit.
+
+        A floor takes no account of limits. For a plant with parameters it is that of the exact model, with
+        each parameter known to be at the centre of its range, so the gap to it is the price of not knowing.
+        """
         return steady_floors_of(self).values
 
     @cached_property
     def peak_floor(self) -> Array:
-        """The error that no estimator of this form, of any kind, can stay below at every step."""
+        """The error that no estimator of this form, of any kind, can stay below at every step.
+
+        Like `steady_floor`, it is that of the exact model.
+        """
         return peak_floors_of(self).values
 
     @cached_property
@@ -150,7 +158,8 @@ class Design:
         -------
         ndarray, (estimates, disturbances + outputs)
             The columns of E come first, and then the noise of each output. Each row is in the unit of its
-            estimate, and adds up to that `steady_bound`.
+            estimate, and adds up to that `steady_bound`. A plant with parameters has one more column, for
+            all of them together.
 
         Examples
         --------
@@ -163,7 +172,7 @@ class Design:
 
         policy = self.policy
         if not isinstance(policy, LinearPolicy):
-            floors = steady_floors_of(self)
+            floors = steady_floors_of(restated(self, lumped(self.problem)))
             policy = LinearPolicy(*floors.search.program.estimator([each.taps for each in floors.filters]))
         return frozen(error_budget(self.problem, policy, self.functional, self.steady_bound))
 
@@ -187,14 +196,44 @@ class Design:
         self._check(certificate_of(self.problem, self.policy, self.functional))
 
     def estimator(self, x0: ArrayLike | None = None, *, allow_missing: bool = False) -> Estimator:
-        """A fresh estimator that starts from the guess x0 (zero by default).
+        """A fresh estimator. It marks a sample inconsistent if it contradicts the bounds or the limits.
 
-        With `allow_missing`, a NaN in y is a missing sample, and the intervals widen to cover it.
+        Parameters
+        ----------
+        x0 : array_like, (states,), optional
+            The first guess; the problem's by default.
+        allow_missing : bool
+            Take a NaN in y for a missing sample, and widen the intervals to cover it.
+
+        Returns
+        -------
+        Estimator
+
+        Examples
+        --------
+        >>> from polyobs import design
+        >>> room = Problem(A=0.9, C=1, offset=2, x0=18, disturbance=0.1, noise=0.5, initial_error=5)
+        >>> design(room).estimator().step(19.0).x
+        array([18.])
         """
         return Estimator(self.problem, self.policy, self.functional, self._guarantee, x0, allow_missing)
 
     def to_system(self) -> Any:
-        """A linear design as a python-control StateSpace, from [u, y] to the estimate."""
+        """A linear design as a python-control system.
+
+        Returns
+        -------
+        StateSpace
+            From [u, y] to the estimate. If the plant has offsets, or a bound is off centre, there is a last
+            input, "one", to be held at 1. Start its first states at the first guess, and the others at 0.
+
+        Examples
+        --------
+        >>> from polyobs import design
+        >>> room = Problem(A=0.9, C=1, offset=2, disturbance=0.1, noise=0.5, initial_error=5)
+        >>> design(room).to_system().input_labels
+        ['y1', 'one']
+        """
         from polyobs.policies.state_space import to_system
 
         return to_system(exact_model(self.problem), self.policy, self.functional, self.names)
@@ -253,7 +292,7 @@ def proved_design(
 
 
 def restated(design: Design, problem: Problem) -> Design:
-    """A design for ``lumped(problem)``, as one for the problem. It keeps its proof, but not its floors."""
+    """The design, for a problem that lumps to the same plant. It keeps its proof, but not its floors."""
     if design.problem is problem:
         return design
     result = replace(design, problem=problem)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.design import Design, peak_floors_of, relative_gaps, steady_floors_of
-from polyobs.cli.terminal import progress_display
+from polyobs.cli.terminal import progress_display, say
 from polyobs.common.arrays import Array
 from polyobs.common.atomic import FilePath, atomic_write, require_distinct, require_writable
 from polyobs.common.progress import ProgressCallback, report
@@ -102,7 +102,10 @@ def gaps(design: Design, bound: Array, floor: Array) -> Array:
 def description(design: Design) -> dict[str, Any]:
     """A design's options and claims."""
     keys = ("method", "objective", "form", "gap", "contraction", "names", "steady_bound", "peak_bound")
-    return {"problem": design.problem.name} | {key: getattr(design, key) for key in keys}
+    parameters = [parameter.name for parameter in design.problem.parameters]
+    return {"problem": design.problem.name, "parameters": parameters} | {
+        key: getattr(design, key) for key in keys
+    }
 
 
 def title(design: Design) -> str:
@@ -116,6 +119,18 @@ def title(design: Design) -> str:
     if design.contraction is not None:
         parts.append(f"contraction {design.contraction:g}")
     return (f"{design.problem.name}: " if design.problem.name else "") + ", ".join(parts)
+
+
+def say_scope(design: Design) -> None:
+    """Say what the bounds and the floors mean for a plant with parameters or limits."""
+    if names := [parameter.name for parameter in design.problem.parameters]:
+        say(
+            f"The bounds hold for every value of {', '.join(names)}, while the state and the input keep to "
+            f"their limits. The floors are those of the exact model, with each parameter known and at the "
+            f"centre of its range, so the distance to them is mostly the price of not knowing."
+        )
+    elif design.problem.state_limits is not None:
+        say("Neither bounds nor floors use the state's limits, which can narrow a tracker's intervals.")
 
 
 def up(value: float) -> str:

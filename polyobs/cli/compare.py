@@ -60,7 +60,11 @@ def _print_bounds(lifted: Design, designs: Mapping[str, Design | str], floors: M
         columns = [map(up, getattr(d, f"{kind}_bound")) for d in made.values()]
         rows = zip(lifted.names, *columns, map(down, floors[f"{kind}_floor"]), strict=True)
         say_table([kind, *made, "floor"], list(rows), last=kind == KINDS[-1])
-    say(f"The lifted method stops within {100 * lifted.gap:g} % of the steady floor; --gap takes it nearer.")
+    common.say_scope(lifted)
+    if not lifted.problem.parameters:
+        say(
+            f"The lifted method stops within {100 * lifted.gap:g} % of the steady floor; --gap takes it nearer."
+        )
     _print_reasons(designs)
 
 

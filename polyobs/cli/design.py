@@ -56,10 +56,16 @@ def _print(d: Design, result: dict[str, Any]) -> None:
     header = ["state", "steady bound", "floor", "gap", "peak bound", "floor", "gap"]
     say_table(header, list(zip(d.names, *columns, strict=True)))
     say("The peak bound holds at every step, the steady one in the limit. No estimator can beat a floor.")
+    common.say_scope(d)
     if result["budget"] is not None:
         _print_budget(d)
     if result["rate"] is not None:
         say(f"The invariant set contracts at the rate {math.ceil(result['rate'] * 1e7) / 1e7:.7g}.")
+    if not d.problem.parameters:
+        _print_hints(d, result)
+
+
+def _print_hints(d: Design, result: dict[str, Any]) -> None:
     overshoot = np.nan_to_num(result["peak_gap"] - np.maximum(result["steady_gap"], d.gap))
     if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
         name = d.names[int(overshoot.argmax())]

@@ -42,6 +42,7 @@ def run(arguments: Namespace) -> bool:
             "steady floor": map(down, floors["steady_floor"]),
         }
         say_table(["state", *columns], list(zip(d.names, *columns.values(), strict=True)))
+        common.say_scope(d)
         if outcome.violations:
             say(f"FAILED: {outcome.violations} violations, first at step {outcome.first_violation}.")
         else:

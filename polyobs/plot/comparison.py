@@ -61,10 +61,9 @@ def plot_comparison(
         unit = np.asarray(floor) if known else np.min(list(bounds.values()), axis=0)
         ratios = {name: 1 + relative_gaps(first, bound, unit) for name, bound in (bounds | extra).items()}
         _draw_ratios(style.tidy(axes[key]), first.names, ratios, colours, online=list(extra))
-        axes[key].axhline(
-            1, color=GREEN, linestyle="--", linewidth=1.3, label="floor" if known else "least bound"
-        )
-        axes[key].set_ylabel(f"{kind} bound / {'floor' if known else 'least bound'}")
+        reference = style.floor_name(first) if known else "least bound"
+        axes[key].axhline(1, color=GREEN, linestyle="--", linewidth=1.3, label=reference)
+        axes[key].set_ylabel(f"{kind} bound / {reference}")
     if runs:
         _draw_costs(style.tidy(axes["c"]), runs, colours)
     style.legend(figure, columns=7)

@@ -43,7 +43,7 @@ def plot_design(d: Design) -> "Figure":
     right.suptitle("Largest |error| by step", fontsize="medium")
     bounds, (steady, peak) = _bounds_until_settled(d), style.floors(d)
     for i, ax in style.panels(right, d.names, "step"):
-        _draw_bound(ax, bounds[:, i], steady[i], peak[i])
+        _draw_bound(ax, bounds[:, i], steady[i], peak[i], style.floor_name(d))
     style.legend(figure)
     return figure
 
@@ -107,14 +107,14 @@ def _bounds_until_settled(d: Design) -> Array:
     return table.take(np.arange(steps + 1), axis=0, mode="clip")
 
 
-def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float) -> None:
+def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float, floor: str) -> None:
     # Early steps get a point each; later ones share a point, at their largest bound.
     steps = np.unique(np.geomspace(1, len(bound), 2000).round().astype(int)) - 1
     high = np.maximum.reduceat(bound, steps)
     marker = "o" if len(bound) <= 40 else ""
     ax.plot(steps, high, color=BLUE, linewidth=1.8, marker=marker, markersize=3, label="guaranteed bound")
-    ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.6, zorder=3, label="floor for the peak")
-    ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label="floor in the limit")
+    ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.6, zorder=3, label=f"{floor} for the peak")
+    ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label=f"{floor} in the limit")
     if len(bound) > 300:
         ax.set_xscale("symlog", linthresh=10)
         ax.set_xlim(-0.5, len(bound))

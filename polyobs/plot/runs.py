@@ -44,7 +44,12 @@ def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
         middle = (result.lower[-1, i] + result.upper[-1, i]) / 2
         for level in (middle - floor[i], middle + floor[i]):
             ax.axhline(
-                level, color=GREEN, linestyle="--", linewidth=1.1, label="floor in the limit", zorder=4
+                level,
+                color=GREEN,
+                linestyle="--",
+                linewidth=1.1,
+                label=f"{style.floor_name(d)} in the limit",
+                zorder=4,
             )
         if result.violations:
             _mark_violations(ax, result, i)

@@ -107,6 +107,11 @@ def thinned(time: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
     return ends, np.fmin.reduceat(low, starts).repeat(2), np.fmax.reduceat(high, starts).repeat(2)
 
 
+def floor_name(d: Design) -> str:
+    """What a design's floor is called in a figure."""
+    return "exact model's floor" if d.problem.parameters else "floor"
+
+
 def floors(d: Design) -> tuple[Array, Array]:
     """The steady and the peak floor; NaN where one cannot be computed, so that it is not drawn."""
     found = []

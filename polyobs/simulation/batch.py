@@ -9,10 +9,12 @@ import numpy as np
 from polyobs.common.arrays import Array
 from polyobs.common.threads import one_blas_thread
 from polyobs.errors import NumericalError
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.loop import LinearPlant, Policy, Trace, run_loop
 from polyobs.simulation.adversary import Aim, plan_attacks
+from polyobs.simulation.mismatch import Mismatch
 from polyobs.simulation.sampling import Sampler
 
 # The numbers in one block of steps: few enough to stay in the cache.
@@ -97,23 +99,30 @@ def run_batch(experiment: Experiment, batch: Batch) -> Tally:
 
 def _blocks(experiment: Experiment, batch: Batch) -> Iterator[tuple[Any, Trace]]:
     """The steps and the loop's trace, a block at a time."""
-    problem, policy, sampler = experiment.problem, experiment.policy, experiment.sampler
+    problem, policy, sampler = lumped(experiment.problem), experiment.policy, experiment.sampler
     rng = np.random.default_rng(np.random.SeedSequence(experiment.seed, spawn_key=(batch.index,)))
     attacks = plan_attacks(problem, policy, experiment.functional, batch.aims, rng)
     x = -sampler.initial_error.draw(rng, batch.runs)
     for run, attack in enumerate(attacks):
         x[run] = -attack.initial_error
+    mismatch = None
+    if experiment.problem.parameters:
+        mismatch = Mismatch.drawn(experiment.problem, sampler.noise.uniform, rng, batch.runs)
     plant, memory = LinearPlant(problem.A, problem.C), policy.start((batch.runs,))
     length = max(4, _BLOCK_NUMBERS // (batch.runs * (len(problem.C) + sum(problem.E.shape))))
     for first in range(0, experiment.steps, length):
         steps = np.arange(first, min(first + length, experiment.steps))
         disturbance = sampler.disturbance.draw(rng, len(steps), batch.runs)
         noise = sampler.noise.draw(rng, len(steps), batch.runs)
+        drive = np.tensordot(disturbance, sampler.E.T, 1)
+        if mismatch is not None:
+            on_state, on_output = np.split(mismatch.effects(rng, disturbance), [len(problem.A)], axis=2)
+            drive, noise = drive + on_state, noise + on_output
         for run, attack in enumerate(attacks):
-            for drawn, planned in ((disturbance, attack.disturbance), (noise, attack.noise)):
-                part = planned[first : first + len(steps)]
-                drawn[: len(part), run] = part
-        trace = run_loop(plant, policy, x, memory, noise, -sampler.drive(rng, disturbance))
+            pushes, noises = (part[first : first + len(steps)] for part in (attack.disturbance, attack.noise))
+            drive[: len(pushes), run], noise[: len(noises), run] = pushes @ problem.E.T, noises
+        drive += sampler.unknown_drive(rng, len(steps), batch.runs)
+        trace = run_loop(plant, policy, x, memory, noise, -drive)
         x = trace.state
         yield steps, trace
 

@@ -12,6 +12,7 @@ from polyobs.common.arrays import Array, as_count, frozen
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.common.threads import one_blas_thread
 from polyobs.errors import InputError, LimitError
+from polyobs.model.lumped import exact_model, lumped
 from polyobs.model.options import suggestion
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.linear import LinearPolicy
@@ -97,6 +98,11 @@ def monte_carlo(
 ) -> MonteCarloResult:
     """Run a design many times, and compare every error with its bound at that step.
 
+    The error is simulated, and not the plant, so the first guess and the offsets make no difference.
+    Parameters are drawn too: a constant one for each run, and the others at each step. The state and the
+    input that they multiply are drawn from their limits at each step. The aimed runs of "worst" take the
+    parameters' effect from the bounds that the design put on it, which the plant may be unable to reach.
+
     Parameters
     ----------
     d : Design
@@ -114,12 +120,22 @@ def monte_carlo(
         Where the batches of runs are done; this process by default.
     progress : callable, optional
         Told how many runs are done.
+
+    Returns
+    -------
+    MonteCarloResult
+
+    Examples
+    --------
+    >>> from polyobs import design, load_problem
+    >>> monte_carlo(design(load_problem("uncertain-spring")), runs=100, sampling="vertices").violations
+    0
     """
     require_design(d)
     runs, steps = _checked_size(runs, steps, len(d.names))
     indices, seed = _aimed_at(d.names, sampling, state), as_seed(seed)
     guarantee = _first_steps(guarantee_of(d), steps)
-    sampler = Sampler.of(d.problem, uniform=sampling == "uniform")
+    sampler = Sampler.of(exact_model(d.problem), uniform=sampling == "uniform")
     experiment = Experiment(d.problem, d.policy, d.functional, guarantee, sampler, steps, seed)
     batches = _batches(d, runs, steps, choose_aims(guarantee, indices, steps, runs))
     total: Tally | None = None
@@ -200,7 +216,7 @@ def _batches(d: Design, runs: int, steps: int, aims: list[Aim]) -> Iterator[Batc
     (outputs, states), policy = d.problem.C.shape, d.policy
     if isinstance(policy, LinearPolicy):
         size, held = _BATCH_RUNS, 2 * min(policy.lags, steps) * outputs + 8 * states
-        planned = steps * (outputs + d.problem.E.shape[1])
+        planned = steps * (outputs + lumped(d.problem).E.shape[1])
     else:
         size, held = _SLOW_BATCH_RUNS if isinstance(policy, OnlineLpPolicy) else _BATCH_RUNS, states
         planned = 0  # The search has a horizon of its own.

@@ -61,11 +61,11 @@ class Sampler:
 
     def drive(self, rng: np.random.Generator, disturbance: Array) -> Array:
         """What moves the state: E times the disturbance, plus fresh unknown inputs."""
-        shape = disturbance.shape[:-1]
-        drive = disturbance.reshape(-1, self.E.shape[1]) @ self.E.T
-        if self.unknown_columns.size:
-            drive += self.unknown.draw(rng, len(drive)) @ self.unknown_columns.T
-        return drive.reshape(*shape, len(self.E))
+        return disturbance @ self.E.T + self.unknown_drive(rng, *disturbance.shape[:-1])
+
+    def unknown_drive(self, rng: np.random.Generator, *shape: int) -> Array | float:
+        """What fresh unknown inputs add to the state."""
+        return self.unknown.draw(rng, *shape) @ self.unknown_columns.T if self.unknown_columns.size else 0.0
 
 
 def state_scale(problem: Problem) -> Array:

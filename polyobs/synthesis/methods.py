@@ -38,6 +38,10 @@ def design(
     An option left at None comes from the problem's own ``design`` table, or else has the default named
     first below. An option that the method cannot honour is an error.
 
+    If the problem has parameters, the bounds hold for all their values, even if they jump at every sample.
+    That needs `state_limits` and `input_limits` on the signals that they multiply. The floors are then those
+    of the exact model, and the gap to them raises no warning.
+
     Parameters
     ----------
     method : {"lifted", "polyhedral", "linear", "deadbeat"}
