@@ -21,11 +21,18 @@ def analyze(
 
     Parameters
     ----------
+    problem : Problem
+        If it has parameters, the observer copies the plant at the centre of their ranges, and the bounds
+        hold for all their values.
     gain_or_policy : array_like or Policy
         A gain L (states × outputs), meaning x̂⁺ = A x̂ + B u + L (y − C x̂ − D u); or a functional
         observer, or the policy of a design.
     functional : array_like, optional
         Bound the error of ``functional @ x``. A functional observer brings its own.
+
+    Returns
+    -------
+    Design
 
     Raises
     ------
@@ -34,7 +41,7 @@ def analyze(
 
     Examples
     --------
-    >>> problem = Problem([[1.0]], [[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> problem = Problem(A=[[1.0]], C=[[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
     >>> analyze(problem, [[0.5]]).steady_bound.round(6)
     array([0.7])
     """

@@ -62,9 +62,8 @@ def _print_bounds(lifted: Design, designs: Mapping[str, Design | str], floors: M
         say_table([kind, *made, "floor"], list(rows), last=kind == KINDS[-1])
     common.say_scope(lifted)
     if not lifted.problem.parameters:
-        say(
-            f"The lifted method stops within {100 * lifted.gap:g} % of the steady floor; --gap takes it nearer."
-        )
+        percent = f"{100 * lifted.gap:g}"
+        say(f"The lifted method stops within {percent} % of the steady floor; --gap takes it nearer.")
     _print_reasons(designs)
 
 

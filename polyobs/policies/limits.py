@@ -38,13 +38,14 @@ class LimitChecks:
         if (inputs := problem.input_limits) is None:
             return cls(np.zeros((0, len(problem.inputs))), np.zeros(0), lower, upper)
         rows, levels = inequalities(inputs)
-        margin = 0.0 if box_bounds(inputs) else _margin(rows, inputs) + _ROUNDING * np.abs(levels)
-        return cls(rows, levels + margin, lower, upper)
+        if box_bounds(inputs) is None:
+            levels = levels + _margin(rows, inputs) + _ROUNDING * np.abs(levels)
+        return cls(rows, levels, lower, upper)
 
     def hold(self, u: Array, lower: Array, upper: Array) -> NDArray[np.bool_]:
         """For each sample, whether its input and its intervals agree with the limits."""
-        outside = (lower > self.upper) | (upper < self.lower)
-        return (u @ self.rows.T <= self.levels).all(axis=1) & ~outside.any(axis=1)
+        kept = np.hstack([u @ self.rows.T <= self.levels, lower <= self.upper, upper >= self.lower])
+        return np.logical_and.reduce(kept, axis=1)
 
 
 def _margin(rows: Array, limits: Polyhedron) -> Array:

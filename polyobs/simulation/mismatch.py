@@ -76,7 +76,7 @@ def _plant(problem: Problem, values: Array) -> Array:
 
 
 def _source(limits: Polyhedron | None, size: int, uniform: bool) -> Source:
-    """Draws points within the limits. Where they are open, the parameters do not act, and any point will do."""
+    """Draws points within the limits. The parameters do not act along a direction that is open."""
     box = (np.zeros(size), np.zeros(size)) if limits is None else box_bounds(limits)
     if box is not None:
         lower, upper = (np.where(np.isinf(side), np.clip(0.0, *box), side) for side in box)

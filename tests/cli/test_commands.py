@@ -102,6 +102,14 @@ def test_every_option_reaches_the_design(run, functional):
     assert (d.form, d.gap, d.functional.tolist()) == ("current", 0.05, [[1, -1]])
 
 
+def test_a_plant_with_parameters_is_told_whose_floors_it_sees(run):
+    for command in ("design uncertain-spring -o spring.json", "simulate spring.json --runs 10"):
+        out, err = run(command)
+        assert "every value of stiffness, damping, drive" in out and "those of the exact model" in out
+        assert not err and "--objective" not in out
+    assert json.loads(run("verify spring.json --json")[0])["parameters"] == ["stiffness", "damping", "drive"]
+
+
 def test_a_warning_is_one_plain_line(run):
     out, err = run("design three-tanks --memory 1 --json")
     assert json.loads(out)["taps"] <= 1 and re.fullmatch(r"polyobs: warning: .*\n", err)

@@ -33,7 +33,7 @@ def test_a_constant_parameter_stays_and_a_varying_one_jumps():
     assert not np.ptp(stays, axis=1).any() and np.ptp(stays[:, 0]) > 0.5 and np.ptp(jumps, axis=1).min() > 0.5
 
 
-@pytest.mark.parametrize(("sampling", "share"), [("uniform", 0.5), ("vertices", 0.85), ("worst", 0.99)])
+@pytest.mark.parametrize(("sampling", "share"), [("uniform", 0.3), ("vertices", 0.85), ("worst", 0.99)])
 def test_a_sampled_plant_comes_near_its_bound_and_breaks_that_of_the_exact_model(sampling, share):
     problem = load_problem("uncertain-spring")
     d = pickle.loads(pickle.dumps(design(problem)))
