@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from polyobs.common.arrays import Array
-from polyobs.errors import InputError, NumericalError
+from polyobs.errors import InfeasibleError, InputError, NumericalError
 from polyobs.geometry.polyhedron import Polyhedron, box_bounds
 from polyobs.model.bounds import Bound
 from polyobs.model.continuous import ContinuousModel
 from polyobs.model.parameters import stacked_terms
 from polyobs.model.problem import Problem, arguments_of, bounds_of, continuous_model
-from polyobs.model.sampled_parameters import AffineMatrix, enclose_hold
+from polyobs.model.sampled_parameters import AffineMatrix, enclose_hold, moved_entries
 
 # Covers the rounding of a sum of a few thousand terms, relative to their sizes. It errs towards a wider
 # bound.
@@ -30,6 +30,8 @@ _GENERATORS_PER_STATE = 3
 # A bound that is no box gives way to its bounding box, if it would have more vertices than this once widened.
 _MOST_VERTICES = 256
 
+_OVERFLOW = "the parameters' effect overflows floating point: rescale the problem"
+
 
 def exact_model(problem: Problem) -> Problem:
     """The problem with each parameter fixed at the centre of its range; itself if it has none."""
@@ -40,7 +42,10 @@ def exact_model(problem: Problem) -> Problem:
         state, output = np.split(_matrices(problem).value, [n])
         A, B, E, offset = np.split(state, [n, n + m, -1], axis=1)
         inputs = {"B": B, "D": output[:, n : n + m]} if m else {}
-        vars(problem)["_exact"] = _fixed(problem, A=A, E=E, offset=offset, C=output[:, :n], **inputs)
+        try:
+            vars(problem)["_exact"] = _fixed(problem, A=A, E=E, offset=offset, C=output[:, :n], **inputs)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"with each parameter at the centre of its range, {error}") from None
     return vars(problem)["_exact"]
 
 
@@ -60,16 +65,18 @@ def lumped(problem: Problem) -> Problem:
     if "_lumped" not in vars(problem):
         matrices, signals, n = _matrices(problem), _Signals(problem), len(problem.A)
         varied = [(r, slope) for r, slope in zip(matrices.radius, matrices.slopes, strict=True) if r]
-        box = signals.weighted(matrices.remainder)
-        reaches = [radius * signals.reach(slope) for radius, slope in varied]
-        if not np.isfinite(box + sum(reaches)).all():
+        with np.errstate(over="ignore"):
+            box = signals.weighted(matrices.remainder)
+            reaches = [radius * signals.reach(slope) for radius, slope in varied]
+            extent = (box + sum(reaches)) * (1 + _OUTWARD)
+        if not np.isfinite(extent).all():
             rows = [slope[np.isinf(reach)] for (_, slope), reach in zip(varied, reaches, strict=True)]
             raise signals.refusal(np.vstack([*rows, matrices.remainder]))
         generators = [radius * _generators(slope[:n], signals) for radius, slope in varied]
         columns, widths = _reduced(np.hstack([np.diag(box[:n]), *generators]))
         exact = exact_model(problem)
         E, disturbance = _with_columns(exact, columns, widths * (1 + _OUTWARD))
-        noise = _widened(problem, (box + sum(reaches))[n:] * (1 + _OUTWARD))
+        noise = _widened(problem, extent[n:])
         vars(problem)["_lumped"] = _fixed(exact, E=E, disturbance=disturbance, noise=noise)
     return vars(problem)["_lumped"]
 
@@ -80,30 +87,32 @@ def _fixed(problem: Problem, **changes: Any) -> Problem:
 
 
 def _matrices(problem: Problem) -> AffineMatrix:
-    """M(p), with a row for each state and each output."""
+    """M(p), with a row for each state and each output.
+
+    An entry that no uncertain parameter moves is exact as it is stored, like those of any other plant. It
+    has no remainder, and so needs no limit.
+    """
     parameters, (n, r) = problem.parameters, problem.E.shape
     lower, upper = np.array([(parameter.lower, parameter.upper) for parameter in parameters]).T
     A, B, C, D = (stacked_terms(parameters, key, getattr(problem, key).shape) for key in "ABCD")
-    terms = np.pad(np.block([[A, B], [C, D]]), ((0, 0), (0, 0), (0, r + 1)))
-    stated = plant_rows(problem)
+    terms, stated = np.pad(np.block([[A, B], [C, D]]), ((0, 0), (0, 0), (0, r + 1))), plant_rows(problem)
     with np.errstate(over="ignore", invalid="ignore"):
-        matrices = AffineMatrix.of(stated, terms, lower, upper)
-    if (model := continuous_model(problem)) is None or problem.dt is None:
-        return matrices
-    rest = (0, stated.shape[1] - n)
-    constant, rates = np.pad(_state_rows(model), (rest, (0, 0))), np.pad(terms[:, :n], ((0, 0), rest, (0, 0)))
-    hold = enclose_hold(constant, rates, lower, upper, problem.dt)
-    # An entry that no path through a parameter reaches stays as it was sampled, and needs no limit.
-    moved, width = np.abs(rates).sum(axis=0) > 0, len(constant)
-    paths = np.linalg.matrix_power(np.eye(width) + moved + np.abs(constant) > 0, width)
-    depends = (paths @ moved @ paths)[:n]
-    return AffineMatrix(
-        matrices.centre,
-        matrices.radius,
-        np.vstack([np.where(depends, hold.value[:n], stated[:n]), matrices.value[n:]]),
-        np.concatenate([hold.slopes[:, :n] * depends, matrices.slopes[:, n:]], axis=1),
-        np.vstack([hold.remainder[:n] * depends, matrices.remainder[n:]]),
-    )
+        M = AffineMatrix.of(stated, terms, lower, upper)
+    if not np.isfinite(M.remainder).all():
+        raise NumericalError(_OVERFLOW)
+    value, slopes, remainder = M.value.copy(), M.slopes.copy(), M.remainder.copy()
+    uncertain = np.sign(np.abs(terms[lower < upper]).sum(axis=0))
+    if (model := continuous_model(problem)) is not None and problem.dt is not None:
+        constant, rates = _state_rows(model), terms[:, :n]
+        hold = enclose_hold(constant, rates, lower, upper, problem.dt)
+        moved = moved_entries(constant, rates, np.sign(np.abs(rates).sum(axis=0)))
+        value[:n], slopes[:, :n], remainder[:n] = (
+            np.where(moved, hold.value, stated[:n]),
+            hold.slopes,
+            hold.remainder,
+        )
+        uncertain[:n] = moved_entries(constant, rates, uncertain[:n])
+    return AffineMatrix(M.centre, M.radius, value, slopes * uncertain, remainder * uncertain)
 
 
 def plant_rows(problem: Problem) -> Array:
@@ -159,7 +168,7 @@ class _Signals:
             if needed.any()
         ]
         if not needs:
-            return NumericalError("the parameters' effect overflows floating point: rescale the problem")
+            return NumericalError(_OVERFLOW)
         return InputError(
             f"the parameters' effect grows with the signals that they multiply, so a design needs "
             f"{' and '.join(needs)}: give finite limits, or use a Tracker, which needs none"

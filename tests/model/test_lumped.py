@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from polyobs import InputError, Parameter, Polyhedron, Problem
+from polyobs import InfeasibleError, InputError, NumericalError, Parameter, Polyhedron, Problem
 from polyobs.model.lumped import exact_model, lumped
 from tests.true_plants import corner, corner_values, true_step
 
@@ -121,3 +121,21 @@ def test_a_continuous_model_needs_only_the_limits_that_matter():
         lumped(cart(friction, state_limits=1))
     with pytest.raises(InputError, match="disturbance that has no bound"):
         lumped(cart(friction, input_limits=2, state_limits=1, disturbance=np.inf))
+
+
+def test_a_parameter_of_one_value_needs_no_limits():
+    fixed = lumped(cart(Parameter("friction", 1, 1, A=[[0, 0], [0, -1]])))
+    assert fixed.E.shape == (2, 1) and fixed.A[1, 1] == pytest.approx(np.exp(-0.2))
+
+
+@pytest.mark.parametrize(
+    ("parameter", "error", "cause"),
+    [
+        (Parameter("gain", -2, 0, C=1), InfeasibleError, "at the centre of its range.*not detectable"),
+        (Parameter("pole", -1e300, 1e300, A=1), NumericalError, "overflows"),
+        (Parameter("pole", 1e300, 1e308, A=1e10), NumericalError, "overflows"),
+    ],
+)
+def test_a_hopeless_range_is_refused(parameter, error, cause):
+    with pytest.raises(error, match=cause):
+        lumped(Problem(A=1.1, C=1, **BOUNDS, state_limits=1e100, parameters=[parameter]))
