@@ -112,6 +112,8 @@ def _rows(value: Any, name: str, vector: str = "row") -> Array:
 
 
 def _system(A: Any, b: Any, name: str, rhs_name: str) -> tuple[Array, Array]:
+    if A is None and b is None:
+        return np.zeros((0, 0)), np.zeros(0)
     rhs = _flat([] if b is None else b, rhs_name, allow_inf=rhs_name == "b")
     rows = _rows(A, name, "column" if len(rhs) > 1 else "row")
     if len(rows) != len(rhs):

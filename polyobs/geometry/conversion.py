@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.common.arrays import EPS, Array
+from polyobs.errors import LimitError
 from polyobs.geometry.affine_hull import Chart, find_chart
 from polyobs.geometry.cones import extreme_rays
 from polyobs.geometry.degenerate_hull import merged_hull
@@ -62,7 +63,7 @@ def _enumerate(chart: Chart, grain: Array) -> tuple[Array, Array, Array, FacetLi
         # The vertices are the facets of the polar set, whose points are the rows over their slacks.
         slacks = slack(A, b, centre)
         polar = A @ frame / slacks[:, None]
-        if hull := merged_hull(polar) or checked_hull(polar):
+        if hull := _hull(polar):
             z = hull.normals / hull.offsets[:, None]
             y = flushed(centre + z @ frame.T, np.abs(z) @ np.abs(frame.T), EPS)
             if len(y) <= _POLISHED:
@@ -76,6 +77,17 @@ def _enumerate(chart: Chart, grain: Array) -> tuple[Array, Array, Array, FacetLi
     y = np.reshape([[entry / ray[0] for entry in ray[1:]] for ray in cone if ray[0]], (-1, len(centre)))
     rays = np.reshape([rounded(ray[1:]) for ray in cone if not ray[0]], (-1, len(centre)))
     return y, rays, none, None
+
+
+def _hull(points: Array) -> FacetList | None:
+    """The hull of a round cloud about the origin, or None if it needs exact arithmetic."""
+    try:
+        hull = merged_hull(points)
+    except LimitError:
+        if hull := checked_hull(points):
+            return hull
+        raise
+    return hull or checked_hull(points)
 
 
 def _with_far_points_as_rays(A: Array, points: Array, rays: Array) -> tuple[Array, Array]:
@@ -178,7 +190,7 @@ def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array
                 None,
             )
         _refuse_hopeless(len(z), dim)
-        if hull := merged_hull(z) or checked_hull(z):
+        if hull := _hull(z):
             A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
             A, b = _supporting(A, rim := points[hull.rim])
             if agree(A, b, rim, grain, np.arange(len(A))[:, None], np.searchsorted(hull.rim, hull.bases)):

@@ -11,12 +11,23 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.errors import NumericalError
+from polyobs.geometry.hv_arrays import most_faces, too_large
 from polyobs.geometry.qhull import THICKNESS, FacetList
-from polyobs.geometry.rounding import highest, unit_rows
+from polyobs.geometry.rounding import blocks, highest, unit_rows
 from polyobs.geometry.small_lp import maximise
 
 # Below this dimension a facet falls into few simplices.
 _LEAST_DIM = 6
+
+# Qhull is quick on points that cannot make more simplices than this.
+_FEW_SIMPLICES = 2000
+
+# Up to this many points for each dimension are few. A facet with a few more than it needs already falls into
+# thousands of simplices then, and any order of the points is affordable, so a second one checks the first.
+_FEW_POINTS = 4
+
+# Facets look for their ridges together, in groups with about this many flags.
+_BATCH = 512
 
 # In a round cloud, a point is on a plane within the first distance, and off it beyond the second.
 _ON, _OFF = 1e-11, 1e-9
@@ -38,23 +49,38 @@ _MOST_WORK = 25 * 10**9
 def merged_hull(points: Array) -> FacetList | None:
     """The hull of a round cloud about the origin, or None if this method does not suit it or fails."""
     count, dim = points.shape
-    if dim < _LEAST_DIM or count <= 4 * dim or count * count > 4 * _MOST_ENTRIES:
+    if dim < _LEAST_DIM or most_faces(count, dim) <= _FEW_SIMPLICES or count * count > 4 * _MOST_ENTRIES:
         return None
+    is_few = count <= _FEW_POINTS * dim
     directions = np.random.default_rng(0).normal(size=(_PROBES, dim))
     try:
         probes = _facets_towards(directions, points)
         depths = 1 - probes @ points.T
-        if (depths <= _OFF).sum(axis=1).mean() < (3 if dim < 8 else 1.5) * dim:
+        crowded = dim + 2 if is_few else (3 if dim < 8 else 1.5) * dim
+        if (depths <= _OFF).sum(axis=1).mean() < crowded:
             return None
         inner = _inner(points, depths.min(axis=0) > _OFF)
     except NumericalError:
         return None
     # Taking the outer points face by face keeps the structure of the set in the hulls along the way.
-    hull = _described(points, np.lexsort([*depths.round(_ORDER_DECIMALS), inner]))
-    if hull is None:
+    keys = depths.round(_ORDER_DECIMALS)
+    on = _incidence(points, np.lexsort([*keys, inner]))
+    hull = None if on is None else _fitted(points, on)
+    if hull is None or (is_few and not _is_found_again(points, hull, np.lexsort([*keys[::-1], inner]))):
         return None
     reach = highest(directions, hull.normals / hull.offsets[:, None])
     return hull if np.allclose(reach, (directions * probes).sum(axis=1), rtol=_OFF, atol=0) else None
+
+
+def _is_found_again(points: Array, hull: FacetList, order: Any) -> bool:
+    """Whether the points, taken in another order and so through other hulls, end at the very same facets."""
+    again = _incidence(points, order)
+    if again is None or len(again) != len(hull.normals):
+        return False
+    touching = hull.normals @ points.T >= hull.offsets[:, None] * (1 - _OFF)
+    corners = again.any(axis=0)  # it has no flags for points that were inside when their turn came
+    first, second = ({row.tobytes() for row in table[:, corners]} for table in (touching, again))
+    return first == second and len(first) == len(again)
 
 
 def _facets_towards(directions: Array, points: Array) -> Array:
@@ -72,7 +98,8 @@ def _inner(points: Array, suspects: Any) -> Any:
     return inner
 
 
-def _described(points: Array, order: Any) -> FacetList | None:
+def _incidence(points: Array, order: Any) -> Any:
+    """A row of flags for each facet, that says which points lie on it; None if the method gives up."""
     rows = np.column_stack([points, -np.ones(len(points))])
     first = _first_simplex(rows, order)
     if first is None:
@@ -80,7 +107,7 @@ def _described(points: Array, order: Any) -> FacetList | None:
     table = _FacetTable(rows, first)
     if not all(table.take(i) for i in order[~np.isin(order, first)].tolist()):
         return None
-    return _fitted(points, table.on[:, table.alive].T)
+    return table.on[:, table.alive].T
 
 
 def _first_simplex(rows: Array, order: Any) -> list[int] | None:
@@ -114,40 +141,46 @@ class _FacetTable:
         seen = np.flatnonzero(heights > _ON)
         if not len(seen):
             return True
-        ridges = []
-        for facet in seen.tolist():
-            ridges += self._ridges(facet, heights)
+        own = self.on.take(seen, axis=1).T.copy()
+        ridges, step = [], max(1, _BATCH * len(seen) // int(own.sum()))
+        for part in (slice(start, start + step) for start in range(0, len(seen), step)):
+            which, others = self._ridges(own[part], heights)
+            ridges.append([which + part.start, others])
             if self.work > _MOST_WORK:
+                count, width = self.rows.shape
+                if count <= _FEW_POINTS * (width - 1):  # exact arithmetic would take these steps, but slower
+                    raise too_large(count, width - 1, f"more than {_MOST_WORK} comparisons")
                 return False
         self.on[i] = self.alive & (np.abs(heights) <= _ON)
-        self.alive[seen] = False
-        if not ridges:
-            return True
-        if not self._make_room(len(ridges)):
-            return False
-        outer, inner = np.array([ridge[:2] for ridge in ridges]).T
+        which, inner = np.concatenate(ridges, axis=1)
+        outer = seen[which]
         planes = heights[outer, None] * self.planes[inner] - heights[inner, None] * self.planes[outer]
-        slots = np.flatnonzero(~self.alive)[: len(ridges)]
-        self.planes[slots], self.alive[slots], self.on[:, slots] = unit_rows(planes), True, False
-        for slot, (_, _, shared) in zip(slots.tolist(), ridges, strict=True):
-            self.on[shared, slot] = True
-        self.on[i, slots] = True
+        shared = self.on.take(inner, axis=1) & own[which].T
+        self.alive[seen], shared[i] = False, True
+        if not self._make_room(len(planes)):
+            return False
+        slots = np.flatnonzero(~self.alive)[: len(planes)]
+        self.planes[slots], self.alive[slots], self.on[:, slots] = unit_rows(planes), True, shared
         return True
 
-    def _ridges(self, facet: int, heights: Array) -> list[tuple[int, int, Any]]:
-        """The unseen neighbours of a facet, and the points shared, which no third facet holds all of."""
-        own = np.flatnonzero(self.on[:, facet])
-        table = self.on[own]
-        counts = (
-            table.view(np.uint8).sum(axis=0, dtype=np.uint8 if len(own) < 256 else np.uint16) * self.alive
-        )
-        counts[facet] = 0
-        near = np.flatnonzero(counts >= self.rows.shape[1] - 2)
-        shared = table[:, near].T.astype(np.float32)
-        unseen = np.flatnonzero(heights[near] < -_ON)
-        holders = (shared[unseen] @ shared.T == counts[near[unseen], None]).sum(axis=1)
-        self.work += 100_000 + table.size + shared.size * len(unseen) // 16
-        return [(facet, near[k], own[shared[k] > 0]) for k in unseen[holders == 1].tolist()]
+    def _ridges(self, own: Any, heights: Array) -> tuple[Any, Any]:
+        """The pairs of a facet with these flags and an unseen one, whose shared points no third holds."""
+        used = np.flatnonzero(own.any(axis=0))
+        own, table = own[:, used], self.on[used]
+        small = np.min_scalar_type(len(used))
+        counts = np.array([table[flags].view(np.uint8).sum(axis=0, dtype=small) for flags in own])
+        is_near = (counts >= self.rows.shape[1] - 2) & self.alive
+        near = np.flatnonzero(is_near.any(axis=0))
+        which, others = np.divmod(np.flatnonzero(is_near[:, near] & (heights[near] < -_ON)), len(near))
+        rivals = table.take(near, axis=1).T.astype(np.float32, order="C")
+        shared, lacking = own[which] * rivals[others], 1 - rivals
+        is_ridge = np.zeros(len(shared), bool)
+        for part in blocks(len(shared), len(near)):
+            holds = lacking @ shared[part].T == 0
+            is_ridge[part] = holds.view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(near))) == 2
+        self.work += 100_000 + int(own.sum()) * len(self.alive)
+        self.work += len(shared) * len(near) * (4 + len(used) // 16)
+        return which[is_ridge], near[others[is_ridge]]
 
     def _make_room(self, count: int) -> bool:
         if count > (~self.alive).sum():
@@ -161,21 +194,36 @@ class _FacetTable:
 
 def _fitted(points: Array, on: Any) -> FacetList | None:
     """Each facet anew from its own points, which must determine it and lie on it, with none above it."""
-    from scipy.linalg import qr
-
-    dim = points.shape[1]
-    normals, bases = np.empty((len(on), dim)), np.empty((len(on), dim), int)
-    for k, own in enumerate(map(np.flatnonzero, on)):
-        normals[k], _, rank, _ = np.linalg.lstsq(points[own], np.ones(len(own)), rcond=_OFF)
-        if rank < dim:
-            return None
-        normals[k] += np.linalg.lstsq(points[own], 1 - points[own] @ normals[k], rcond=_OFF)[0]
-        bases[k] = own[qr(points[own].T, mode="r", pivoting=True)[1][:dim]]
-    normals = unit_rows(normals)
+    dim, sizes = points.shape[1], on.sum(axis=1)
+    normals, bases, lowest = np.empty((len(on), dim)), np.empty((len(on), dim), int), np.empty(len(on))
+    for size in np.unique(sizes).tolist():
+        alike = np.flatnonzero(sizes == size)
+        for facets in (alike[part] for part in blocks(len(alike), size * dim)):
+            own = np.nonzero(on[facets])[1].reshape(-1, size)
+            if (chosen := _widest_simplices(corners := points[own])) is None:
+                return None
+            Q, R = np.linalg.qr(corners)
+            solver = np.linalg.solve(R, Q.transpose(0, 2, 1))
+            fit = solver.sum(axis=2, keepdims=True)
+            normals[facets] = unit_rows((fit + solver @ (1 - corners @ fit))[:, :, 0])
+            lowest[facets] = (corners @ normals[facets, :, None]).min(axis=(1, 2))
+            bases[facets] = np.take_along_axis(own, chosen, axis=1)
     offsets = highest(normals, points)
-    lowest = np.array([(points[own] @ normal).min() for own, normal in zip(on, normals, strict=True)])
     thickness = np.maximum(1 - lowest / offsets, 0.0)
     if thickness.max() > THICKNESS:
         return None
-    corners = np.flatnonzero(on.any(axis=0))
-    return FacetList(normals, offsets, thickness, corners, np.arange(len(points)), bases, None, False)
+    touched = np.flatnonzero(on.any(axis=0))
+    return FacetList(normals, offsets, thickness, touched, np.arange(len(points)), bases, None, False)
+
+
+def _widest_simplices(clouds: Array) -> Any:
+    """For each cloud, the places of a basis, chosen greedily; None if one of them spans too little."""
+    rest, each, chosen = clouds.copy(), np.arange(len(clouds)), []
+    for _ in range(clouds.shape[2]):
+        squares = np.einsum("kpd,kpd->kp", rest, rest)
+        chosen.append(best := squares.argmax(axis=1))
+        if squares[each, best].min() <= _OFF**2:
+            return None
+        axes = rest[each, best] / np.sqrt(squares[each, best, None])
+        rest -= (rest @ axes[:, :, None]) * axes[:, None]
+    return np.transpose(chosen)

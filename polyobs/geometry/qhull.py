@@ -61,7 +61,7 @@ def checked_hull(points: Array) -> FacetList | None:
         try:
             for raw in _stages(points, options):
                 if len(raw.simplices) > limit:
-                    if dim > 6 and _is_merged(raw):
+                    if dim > 6 and _facet_count(raw) < len(raw.simplices) / 2:  # the facets may be few
                         return None
                     raise too_large(count, dim, f"more than {limit} of them")
                 if hull := _checked(points, raw.simplices, raw.equations[:, :-1]):
@@ -76,13 +76,14 @@ def _looks_degenerate(points: Array) -> bool:
     from scipy.spatial import ConvexHull, QhullError
 
     try:
-        return _is_merged(ConvexHull(points, qhull_options="Qt Q12 TA8"))
+        raw = ConvexHull(points, qhull_options="Qt Q12 TA8")
     except QhullError:
         return True
+    return _facet_count(raw) < len(raw.simplices)
 
 
-def _is_merged(raw: Any) -> bool:
-    return len(np.unique(raw.equations, axis=0)) < len(raw.equations)
+def _facet_count(raw: Any) -> int:
+    return len(np.unique(raw.equations, axis=0))
 
 
 def _stages(points: Array, options: str) -> Iterator[Any]:

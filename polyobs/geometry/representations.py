@@ -13,16 +13,18 @@ from polyobs.geometry.conversion import Outline, from_generators, from_halfspace
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.hv_arrays import Description, Generators, Halfspaces, most_faces
 from polyobs.geometry.incidence import foremost
+from polyobs.geometry.redundancy import settle, sift
 from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, product, slack
+from polyobs.geometry.small_polytope import small_description
 from polyobs.geometry.spans import Span, solutions, without_specks
-from polyobs.geometry.support_lps import Maximizer, evident_facets, separating_direction
+from polyobs.geometry.support_lps import Maximizer, separating_direction
 
 # Questions are answered from the other description if it cannot have more faces than this, and by linear
 # programs otherwise. Up to three dimensions the faces are always few.
 _CHEAP_FACES = 20_000
 
-# Up to this many rows, shooting rays at them costs less than listing even few vertices.
-_RAY_ROWS = 400
+# Up to this many rows, their linear programs cost less than listing even few vertices.
+_SIFTED_ROWS = 400
 
 # Rows that cross at a small angle magnify their rounding. Inclusion forgives up to this many times it.
 _MOST_PLAY = 1e7
@@ -140,6 +142,10 @@ class Intersection(Shape):
         self.grain = np.zeros(self.dim) if grain is None else grain
 
     @cached_property
+    def _small(self) -> Description | None:
+        return small_description(self.given, self.grain)
+
+    @cached_property
     def _chart(self) -> Chart | None:
         return find_chart(self.given, self.grain)
 
@@ -158,10 +164,12 @@ class Intersection(Shape):
     @property
     def is_empty(self) -> bool:
         holds_origin = (self.given.b >= 0).all() and not self.given.be.any()
-        return not holds_origin and self._chart is None
+        return not holds_origin and self._small is None and self._chart is None
 
     @cached_property
     def is_bounded(self) -> bool:
+        if self._small is not None:
+            return True
         chart = self.chart
         if len(chart.lines) or chart.frame is not None:
             return not len(chart.lines)
@@ -171,7 +179,7 @@ class Intersection(Shape):
 
     @property
     def affine_dim(self) -> int:
-        return len(self.chart.centre) + len(self.chart.lines)
+        return self.dim if self._small else len(self.chart.centre) + len(self.chart.lines)
 
     @property
     def lines(self) -> Array:
@@ -179,7 +187,7 @@ class Intersection(Shape):
 
     @cached_property
     def description(self) -> Description:
-        return from_halfspaces(self.chart, self.grain)
+        return self._small or from_halfspaces(self.chart, self.grain)
 
     @property
     def halfspaces(self) -> Halfspaces:
@@ -187,14 +195,16 @@ class Intersection(Shape):
 
     @cached_property
     def facets(self) -> Halfspaces:
-        if self.is_converted or (len(self.chart.A) > _RAY_ROWS and self.lists_vertices):
+        if self.is_converted or self._small is not None:
             return self.description.halfspaces
-        evident = evident_facets(self.chart, self.grain)
-        if evident.all():
-            return self.chart.binding
-        if self.lists_vertices:
+        if self.lists_vertices and (len(self.chart.A) > _SIFTED_ROWS or self.chart.frame is None):
             return self.description.halfspaces
-        return self.chart.binding.keeping(self.maximizer.facets(evident, self.grain))
+        needed, redundant = sift(self.maximizer, self.grain)
+        if not (needed | redundant).all():
+            if self.lists_vertices:
+                return self.description.halfspaces
+            needed = settle(self.maximizer, needed, redundant, self.grain)
+        return self.chart.binding.keeping(needed)
 
     @property
     def span(self) -> Span | None:
@@ -202,7 +212,7 @@ class Intersection(Shape):
 
     @property
     def lists_vertices(self) -> bool:
-        if self.is_converted or len(self.chart.centre) <= 3:
+        if self.is_converted or self.dim <= 3 or len(self.chart.centre) <= 3:
             return True
         count, dim = self.chart.A.shape
         if self.chart.frame is None:  # Qhull does not serve here

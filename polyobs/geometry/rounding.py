@@ -47,15 +47,20 @@ def product(X: Array, Y: Array, tolerance: float = RESOLUTION) -> Array:
     return flushed(X @ Y, np.abs(X) @ np.abs(Y), tolerance)
 
 
+def exact_products(A: Array, x: Array) -> tuple[Array, Array]:
+    """The entries of A * x, and exactly what their rounding left out (Dekker)."""
+    (a_high, a_low), (x_high, x_low) = _halves(A), _halves(x)
+    terms = A * x
+    return terms, ((a_high * x_high - terms) + a_high * x_low + a_low * x_high) + a_low * x_low
+
+
 def slack(A: Array, b: Array, x: Array) -> Array:
     """b − Σ A x over the last axis, as if in twice the precision.
 
     Products are split without error (Dekker), and their leading parts are summed exactly (Rump, Ogita
     and Oishi). So a set far from the origin can be centred without losing its shape.
     """
-    (a_high, a_low), (x_high, x_low) = _halves(A), _halves(x)
-    terms = A * x
-    errors = ((a_high * x_high - terms) + a_high * x_low + a_low * x_high) + a_low * x_low
+    terms, errors = exact_products(A, x)
     ones = np.ones(terms.shape[-1])
     anchor = 4 * power_of_two(np.abs(terms) @ ones + np.abs(b))
     leading, b_leading = (terms + anchor[..., None]) - anchor[..., None], (b + anchor) - anchor

@@ -1,8 +1,9 @@
-"""Supports and redundant rows by linear programs, for sets whose vertices are too many to list."""
+"""Supports by linear programs, for sets whose vertices are too many to list."""
 
 import threading
 from collections import deque
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,6 @@ from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, LPSolution, solve_l
 from polyobs.geometry.rounding import (
     CONTAINMENT,
     RESOLUTION,
-    ROUNDING,
-    blocks,
     flushed,
     highest,
     product,
@@ -27,26 +26,13 @@ from polyobs.geometry.rounding import (
 
 # A support from HiGHS is kept if its proof shows it to be at most this much too large, for the distance
 # from the centre. A row that cuts off less than this is redundant, which errs outward too.
-_GAP = CONTAINMENT / 4
+GAP = CONTAINMENT / 4
 
-# HiGHS's tolerance on optimality is divided by these: in turn for a support, and once to judge a row.
+# HiGHS's tolerance on optimality is divided by these in turn.
 _SHARPNESSES = (1.0, 2.0**12, 2.0**18)
-_ROW_SHARPNESS = 2.0**8
-
-# However blurred by rounding, a row that cuts off this much is kept.
-_MOST_NOISE = 1e-4
-
-# Among more rows than this, one that cuts by about HiGHS's tolerance is kept, not decided exactly.
-_EXACT_ROWS = 100
 
 # This many maxima are kept, to refute inclusions without a further program.
 _REMEMBERED = 200
-
-# A ray proves a facet if it meets it this much sooner than any other row. Closer calls go the long way.
-_CLEAR_LEAD = 1e-9
-
-# Rays are reflected until this many rounds in a row prove nothing.
-_PATIENCE = 6
 
 
 class Maximizer:
@@ -61,7 +47,7 @@ class Maximizer:
         polar = chart.A / self.slacks[:, None]
         self.frame = chart.frame if chart.frame is not None else _rough_frame(polar)
         self.rows = polar @ self.frame
-        self.program = self._fresh_program()
+        self.radius = 2 * len(self.rows) + 2  # of a bounded set, in Dikin's ellipsoids near its centre
         self.lock = threading.Lock()
         self.seen: deque[Array] = deque(maxlen=_REMEMBERED)
 
@@ -86,7 +72,7 @@ class Maximizer:
         if chart.frame is None or not self.seen:
             return np.zeros(len(A), bool)
         points = np.array(self.seen)
-        extents = np.abs(chart.basis @ chart.frame).sum(axis=1) * (4 * len(self.rows) + 4)
+        extents = np.abs(chart.basis @ chart.frame).sum(axis=1) * 2 * self.radius
         room = np.abs(A) @ (2 * CONTAINMENT * extents + RESOLUTION * np.abs(points).max(axis=0) + grain)
         return highest(A, points) > b + room
 
@@ -100,7 +86,7 @@ class Maximizer:
                 solution = self.program.solve()
                 if best := self._certified(c, terms, solution) if solution.optimal else self._ray(c):
                     return best
-                self.program = self._fresh_program()  # errors build up over many warm starts
+                del self.program  # errors build up over many warm starts
         return None
 
     def _certified(self, c: Array, terms: Array, solution: LPSolution) -> ProvedMaximum | None:
@@ -110,29 +96,29 @@ class Maximizer:
         used = duals > 0
         residual, value = slack(A[used].T, c, duals[used]), float(duals @ self.slacks)
         if self.chart.frame is not None:
-            value += self._bound(residual @ self.frame, _GAP * value / 2)
+            value += self._bound(residual @ self.frame, GAP * value / 2)
         elif flushed(residual, terms + duals @ np.abs(A)).any():
             return None
         else:
             value += float(np.abs(residual) @ np.abs(self.frame @ solution.x))
         z = solution.x
-        if abs(value - cost @ z) > _GAP * value / 4 or (self.rows @ z).max() > 1 + _GAP / 4:
+        if abs(value - cost @ z) > GAP * value / 4 or (self.rows @ z).max() > 1 + GAP / 4:
             tight = self.rows[self.rows @ z >= 1 - 10 * LP_TOLERANCE]
             z = z + np.linalg.lstsq(tight, 1 - tight @ z, rcond=None)[0]
         z = z / max(1.0, (self.rows @ z).max())
-        return ProvedMaximum(value, self.frame @ z, duals) if value - cost @ z <= _GAP * value else None
+        return ProvedMaximum(value, self.frame @ z, duals) if value - cost @ z <= GAP * value else None
 
     def _bound(self, cost: Array, enough: float) -> float:
         """A bound on cost·z over a bounded set; a rough one will do if it is below `enough`."""
-        radius = 2 * len(self.rows) + 2  # near the analytic centre, in units of Dikin's ellipsoid
-        bound = np.linalg.norm(cost) * radius
+        bound = np.linalg.norm(cost) * self.radius
         if bound > enough:
             self.program.set_cost(-cost)
             if (solution := self.program.solve()).optimal:
-                bound = solution.duals.sum() + np.linalg.norm(cost - solution.duals @ self.rows) * radius
+                bound = solution.duals.sum() + np.linalg.norm(cost - solution.duals @ self.rows) * self.radius
         return float(bound)
 
-    def _fresh_program(self) -> LinearProgram:
+    @cached_property
+    def program(self) -> LinearProgram:
         return LinearProgram(np.zeros(len(self.frame)), self.rows, np.ones(len(self.rows)))
 
     def _ray(self, c: Array) -> ProvedMaximum | None:
@@ -141,77 +127,6 @@ class Maximizer:
         ray = product(self.frame, flushed(z, np.ones(1)))
         is_ray = product(c, ray) > 0 and (product(self.chart.A, ray) <= 0).all()
         return ProvedMaximum(np.inf, ray, ray) if is_ray else None
-
-    def facets(self, evident: Any, grain: Array) -> Any:
-        """The mask of the rows that are needed, given some that are: without each, the set grows past it."""
-        bounds, program = np.ones(len(self.rows)), self._fresh_program()
-        for i in np.flatnonzero(~evident)[::-1].tolist():
-            program.set_rhs(2.0, rows=i)
-            program.set_cost(-self.rows[i], sharpness=_ROW_SHARPNESS)
-            bounds[i] = 1.0 if self._cuts(i, program, np.isfinite(bounds), grain) else np.inf
-            program.set_rhs(bounds[i], rows=i)
-        return np.isfinite(bounds)
-
-    def _cuts(self, i: int, program: LinearProgram, present: Any, grain: Array) -> bool:
-        """Whether row i cuts: shown by a point that only it excludes, or denied by multipliers."""
-        with suppress(NumericalError):
-            if (solution := program.solve()).optimal:
-                least = self._least_cut(i, self.frame @ solution.x, grain)
-                heights = np.where(present, self.rows @ solution.x, 0.0)
-                if heights[i] > least * np.delete(heights, i).max(initial=1.0):
-                    return True
-                duals = refined_duals(
-                    self.rows[i], self.rows, solution.duals * (np.arange(len(present)) != i)
-                )
-                residual = np.abs(self.rows[i] - duals @ self.rows).max()
-                if duals.sum() <= least and residual <= RESOLUTION * np.abs(self.rows[i]).max():
-                    return False
-                if len(present) > _EXACT_ROWS:
-                    return True
-        A, b = self.chart.A, self.slacks * (1 + (np.arange(len(present)) == i))
-        best = exact_maximum(A[i], A[present], b[present], 0 * A[i])
-        return bool(best.value > self._least_cut(i, best.x, grain) * self.slacks[i])
-
-    def _least_cut(self, i: int, step: Array, grain: Array) -> float:
-        """How high row i must get, in slacks, at this step from the centre, to be more than rounding."""
-        chart = self.chart
-        # The centre of an unbounded set may be far from where its facets meet, and the step endless.
-        gap, step = (RESOLUTION, 0 * step) if chart.frame is None else (_GAP, step)
-        size = np.abs(chart.origin) + np.abs(chart.basis) @ (np.abs(chart.centre) + np.abs(step))
-        noise = np.abs(chart.binding.A[i]) @ (grain + ROUNDING * size) / self.slacks[i]
-        return float(1 + gap + min(noise, _MOST_NOISE))
-
-
-def evident_facets(chart: Chart, grain: Array) -> Any:
-    """The mask of rows for which a ray from the centre was found that meets them before any other row.
-
-    Each ray starts along its row's normal, and is reflected off the row that blocks it (Motzkin and
-    Schoenberg's relaxation) for as long as that keeps settling rows. No linear program is solved.
-    """
-    slacks = chart.b - chart.A @ chart.centre
-    polar = chart.A / slacks[:, None]
-    evident = np.zeros(len(polar), bool)
-    if chart.frame is None or not len(polar):
-        return evident
-    noise = np.abs(chart.binding.A) @ (grain + ROUNDING * np.abs(chart.points(chart.centre))) / slacks
-    lead = _CLEAR_LEAD + 4 * noise.max() + ROUNDING * (np.abs(polar) @ np.abs(chart.frame)).max() * len(polar)
-    polar = polar @ chart.frame
-    for part in blocks(len(polar), len(polar) // 8):
-        rows, idle = np.arange(len(polar))[part], 0
-        rays = polar[rows]
-        while len(rows) and idle < _PATIENCE:
-            rates, each = rays @ polar.T, np.arange(len(rows))
-            own = rates[each, rows]
-            rates[each, rows] = -np.inf
-            blocking = rates.argmax(axis=1)
-            behind = rates[each, blocking] - own
-            waiting = behind >= -lead * np.abs(own)
-            evident[rows[~waiting]] = True
-            idle = idle + 1 if waiting.all() else 0
-            rows, rays, behind = rows[waiting], rays[waiting], behind[waiting]
-            apart = polar[rows] - polar[blocking[waiting]]
-            rays += apart * (2 * behind / ((apart * apart).sum(axis=1) + EPS))[:, None]
-    return evident
 
 
 def _rough_frame(polar: Array) -> Array:

@@ -1,5 +1,6 @@
 """Symmetric and degenerate integer polytopes, in any order of rows and points, against exact arithmetic."""
 
+from collections import Counter
 from itertools import permutations, product
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polyobs import Polyhedron
+from polyobs.geometry import degenerate_hull
 from tests.geometry.oracle import polar_vertices
 
 
@@ -82,3 +84,43 @@ def test_no_order_of_the_rows_of_a_rhombic_polytope_loses_a_vertex(n, orders):
         assert_same_rows(Polyhedron(rng.permutation(rows), np.ones(len(rows))).vertices, expected)
         hull = Polyhedron.from_vertices(rng.permutation(rows))
         assert_same_rows(hull.A / hull.b[:, None], expected)
+
+
+def cuts(nodes):
+    """The cut polytope of a complete graph: for each split of the nodes, the edges that cross it."""
+    sides = np.array([(0, *side) for side in product((0, 1), repeat=nodes - 1)])
+    i, j = np.triu_indices(nodes, 1)
+    return (sides[:, i] != sides[:, j]).astype(float)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_cut_polytope_on_six_nodes(turned):
+    """Its facets are the 80 triangle inequalities, the 96 pentagonal ones, and 192 simplices."""
+    rng = np.random.default_rng(0)
+    points = rng.permutation(cuts(6)) @ (np.linalg.qr(rng.normal(size=(15, 15)))[0] if turned else np.eye(15))
+    P = Polyhedron.from_vertices(points)
+    slacks = P.b - points @ P.A.T
+    assert slacks.min() > -1e-14
+    assert Counter((slacks < 1e-9).sum(axis=0).tolist()) == {24: 80, 20: 96, 15: 192}
+    assert len(Polyhedron(points - points.mean(axis=0), np.ones(32)).vertices) == 368
+
+
+@settings(max_examples=3)
+@given(seed=st.integers(0, 2**32))
+def test_few_points_with_crowded_facets(seed):
+    """Prisms in 7-D, whose facets hold about twice the points that they need."""
+    rng = np.random.default_rng(seed)
+    layer = np.vstack([np.eye(6, dtype=int), -np.ones(6, int), rng.integers(2, size=(5, 6))])
+    points = np.vstack([np.column_stack([layer, np.full(len(layer), side)]) for side in (1, -1)])
+    assert_converts(points, rng, orders=2)
+
+
+def test_a_facet_that_one_order_of_the_points_loses_is_noticed(monkeypatch):
+    real, losses = degenerate_hull._incidence, iter([1, 0])
+    monkeypatch.setattr(
+        degenerate_hull, "_incidence", lambda points, order: real(points, order)[next(losses) :]
+    )
+    monkeypatch.setattr(degenerate_hull, "_PROBES", 4)
+    points = cuts(6)
+    assert degenerate_hull.merged_hull(points - points.mean(axis=0)) is None
+    assert next(losses, None) is None
