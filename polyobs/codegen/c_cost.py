@@ -5,6 +5,7 @@ import numpy as np
 from polyobs.certify.design import Design
 from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.guarantee import Guarantee
 
@@ -16,7 +17,7 @@ _SMALLEST_WIDTH = 1e-3
 
 def usual_sizes(d: Design, guarantee: Guarantee, table: Array) -> Array:
     """Sizes of [x̂, z, u], all above 0, at which the allowance for rounding `table` is reported and tuned."""
-    problem, p = d.problem, len(d.problem.C)
+    problem, p = lumped(d.problem), len(d.problem.C)
     states, inputs = _stated_sizes(problem, d.peak_bound if d.functional is None else None)
     reach = np.maximum(-guarantee.check_lower[:, :p], guarantee.check_upper[:, :p]).max(axis=0)
     sizes = np.concatenate([states, np.where(np.isfinite(reach), reach, np.abs(problem.C) @ states), inputs])

@@ -13,7 +13,7 @@ import numpy as np
 from polyobs.certify.design import Design, guarantee_of, require_design, rounding_of
 from polyobs.codegen.c_bounds import schedule_of
 from polyobs.codegen.c_cost import share_of_width, usual_sizes
-from polyobs.codegen.c_intervals import Allowance, interval_parts
+from polyobs.codegen.c_intervals import Allowance, interval_parts, limit_parts
 from polyobs.codegen.c_parts import estimate_parts, plant_parts, policy_parts
 from polyobs.codegen.c_sums import Part
 from polyobs.codegen.c_templates import HEADER, SOURCE, TAKE_INPUT
@@ -21,6 +21,8 @@ from polyobs.codegen.c_text import Table, comment, quoted, real_bytes, real_suff
 from polyobs.common.arrays import as_count
 from polyobs.common.atomic import FilePath, as_path, write_files
 from polyobs.errors import GapWarning, InputError, LimitError, NumericalError
+from polyobs.model.lumped import lumped
+from polyobs.policies.limits import LimitChecks
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.precision import DOUBLE, SINGLE, Precision, as_precision
 
@@ -197,7 +199,7 @@ class _Code:
     """The parts of `step` in the order in which they run, and what they cost."""
 
     def __init__(self, d: Design, precision: Precision, table_rows: int) -> None:
-        problem, guarantee = d.problem, guarantee_of(d)
+        problem, guarantee = lumped(d.problem), guarantee_of(d)
         if guarantee.drift is not None:
             raise InputError(
                 "rounding builds up for ever in a mode that is known exactly and is not a constant, and the "
@@ -219,11 +221,13 @@ class _Code:
         self.widening = schedule.widening + (
             0.0 if precision is DOUBLE else share_of_width(slack, narrowest, d)
         )
+        inputs = self.usual[sum(problem.C.shape) :] if self.reads_input else None
         self.parts: list[Part] = [
             *plant_parts(problem),
             *law,
             *estimate_parts(np.eye(len(problem.A)) if d.functional is None else d.functional),
             *interval_parts(guarantee.checks, len(problem.C), allowance, schedule),
+            *limit_parts(LimitChecks.of(d.problem, d.functional), inputs, precision),
         ]
         self.tables = [Table("first_guess", problem.x0, "The problem's x0")]
         self.tables += [table for part in self.parts for table in part.tables]

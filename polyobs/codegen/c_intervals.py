@@ -1,6 +1,6 @@
 """The C code of the intervals and of the test of consistency, with their allowance for rounding."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from polyobs.codegen.c_bounds import Schedule
 from polyobs.codegen.c_sums import Part, sums
 from polyobs.codegen.c_text import Table
 from polyobs.common.arrays import EPS, Array
+from polyobs.policies.limits import LimitChecks
 from polyobs.policies.precision import Precision
 
 
@@ -108,3 +109,27 @@ for (i = 0; i < {rows}; i++) {{
 """
     columns = Table("columns", schedule.columns, "The column of each lower side, then of each upper side")
     return [*parts, schedule_part(schedule), Part(statements, [columns], 0)]
+
+
+def limit_parts(limits: LimitChecks, input_sizes: Array | None, precision: Precision) -> list[Part]:
+    """The flags for an input past its limits, and for an interval that lies outside those of the state."""
+    parts = []
+    if input_sizes is not None and (count := len(limits.rows)):
+        margin = precision.gamma(len(input_sizes)) * (np.abs(limits.rows) @ input_sizes)
+        levels = Table("input_levels", precision.above(limits.levels + margin), "The limits of the inputs")
+        sides = sums(
+            "input_limits", "The inputs, along each of their limits", "along", {"input": limits.rows}
+        )
+        test = f"for (i = 0; i < {count}; i++)\n    if (along[i] > input_levels[i]) consistent = 0;\n"
+        statements = f"$real along[{count}];\n{sides.statements}{test}"
+        parts.append(replace(sides, statements=statements, tables=[*sides.tables, levels]))
+    if np.isfinite([limits.lower, limits.upper]).any():
+        reach = precision.above(np.column_stack([-limits.lower, limits.upper]))
+        statements = """\
+for (i = 0; i < ESTIMATES; i++)
+    if (upper[i] < -state_limits[i][0] || lower[i] > state_limits[i][1]) consistent = 0;
+"""
+        parts.append(
+            Part(statements, [Table("state_limits", reach, "How far each estimate may be from 0")], 0)
+        )
+    return parts

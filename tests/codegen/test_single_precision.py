@@ -4,7 +4,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from polyobs import GapWarning, InputError, LimitError, Problem, analyze, design, export_c
+from polyobs import GapWarning, InputError, LimitError, Problem, analyze, design, export_c, load_problem
 from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
 from polyobs.policies.linear import LinearPolicy, Recursion
@@ -151,3 +151,18 @@ def test_a_known_constant_is_rounded_once(tmp_path):
     result = build(design(problem), tmp_path)[1].run(np.full((200, 1), 1.8))
     assert result.consistent.all() and ((result.lower <= [1.8, 0.1]) & (result.upper >= [1.8, 0.1])).all()
     assert (result.upper - result.lower).max() < 1e-4
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_a_plant_with_parameters_flags_what_python_flags(precision, tmp_path):
+    d = design(load_problem("uncertain-spring"))
+    code = Compiled(export_c(d, tmp_path / "observer", precision=precision), len(d.names))
+    limit, reach = d.problem.input_limits.vertices.max(), d.problem.state_limits.vertices[:, 0].max()
+    u = np.zeros((600, 1))
+    u[5], u[9], u[20] = limit, -limit, 1.001 * limit
+    # The position creeps past its limit, too slowly for the innovations to show it.
+    y = np.linspace(0, 1.5 * reach, 600)[:, None]
+    ours, theirs = code.run(y, u), d.estimator().run(y, u)
+    assert np.flatnonzero(~ours.consistent)[0] == 20 and not ours.consistent[-1]
+    assert (ours.consistent != theirs.consistent).sum() <= 1
+    assert ours.x == pytest.approx(theirs.x, abs=1e-4 * reach)
