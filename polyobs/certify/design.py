@@ -216,7 +216,9 @@ class Design:
         >>> design(room).estimator().step(19.0).x
         array([18.])
         """
-        return Estimator(self.problem, self.policy, self.functional, self._guarantee, x0, allow_missing)
+        return Estimator(
+            self.problem, self.policy, self.functional, self._guarantee, x0, allow_missing, self.form
+        )
 
     def to_system(self) -> Any:
         """A linear design as a python-control system.

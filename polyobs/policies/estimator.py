@@ -6,16 +6,18 @@ from numpy.typing import ArrayLike, NDArray
 from polyobs.common.arrays import Array
 from polyobs.errors import InputError, NumericalError
 from polyobs.model.estimate import Contradiction, Estimate, one_step
-from polyobs.model.lumped import exact_model
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem
 from polyobs.model.signals import first_guess, plant_samples
+from polyobs.policies.gaps import GapFilter, Widening, narrowed
 from polyobs.policies.guarantee import Guarantee
 from polyobs.policies.limits import LimitChecks
 from polyobs.policies.loop import LinearPlant, Policy, run_loop
+from polyobs.tracking.steps import Ranges
 
 _BLOCK = 4096
-# Covers the rounding of the sums of positive terms that widen a bound. It errs towards a wider one.
-_SUM_ROUNDING = 1e-9
+# The estimates, their lower and upper bounds, and the flags of consistency.
+_Rows = tuple[Array, Array, Array, NDArray[np.bool_]]
 
 
 class Estimator:
@@ -29,15 +31,17 @@ class Estimator:
         guarantee: Guarantee,
         x0: ArrayLike | None,
         allow_missing: bool,
+        form: str,
     ) -> None:
-        self._limits, problem = LimitChecks.of(problem, functional), exact_model(problem)
+        self._limits, problem = LimitChecks.of(problem, functional), lumped(problem)
         self._x = first_guess(x0, problem.x0)
         self._problem, self._policy, self._functional = problem, policy, functional
         self._plant, self._memory = LinearPlant(problem.A, problem.C), policy.start(())
-        self._guarantee, self._allow_missing = guarantee, allow_missing
+        self._guarantee = guarantee
+        self._gaps = GapFilter(problem, functional, form == "current", self._x) if allow_missing else None
         self._step, self._contradiction = 0, Contradiction()
         self._magnitude = np.zeros(len(guarantee.headroom))
-        self._dropouts: _Dropouts | None = None
+        self._widening: Widening | None = None
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take the sample y(k), u(k) and return the estimate of x(k): one row of `run`."""
@@ -48,7 +52,7 @@ class Estimator:
 
         In the predictor form row k uses y(0) … y(k − 1); in the current form, y(k) too.
         """
-        outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=self._allow_missing)
+        outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=self._gaps is not None)
         missing = np.isnan(outputs).any(axis=1)
         if missing.any():
             self._admit_missing(self._step + int(np.argmax(missing)))
@@ -57,9 +61,10 @@ class Estimator:
         cuts = sorted({*range(0, len(outputs), _BLOCK), *gaps, *(k + 1 for k in gaps), len(outputs)})
         x, lower, upper = np.empty((3, len(outputs), self._guarantee.lower.shape[1]))
         consistent, guaranteed = np.empty((2, len(outputs)), dtype=bool)
-        with np.errstate(over="ignore", invalid="ignore"):
+        block = self._block if self._gaps is None else self._block_with_gaps
+        with np.errstate(all="ignore"):
             for rows in map(slice, cuts, cuts[1:]):
-                x[rows], lower[rows], upper[rows], consistent[rows] = self._block(outputs[rows], inputs[rows])
+                x[rows], lower[rows], upper[rows], consistent[rows] = block(outputs[rows], inputs[rows])
                 guaranteed[rows] = self._contradiction.guaranteed(consistent[rows])
         return Estimate(x, lower, upper, consistent, guaranteed=guaranteed)
 
@@ -71,14 +76,34 @@ class Estimator:
                 f"y is missing at sample {step}, and this design has no guarantee for a missing "
                 f"sample{when}: use a steady lifted design or a linear one, or start again after the gap"
             )
-        if self._dropouts is None:
-            self._dropouts = _Dropouts(pulse())
+        if self._widening is None:
+            self._widening = Widening(pulse())
 
-    def _block(self, y: Array, u: Array) -> tuple[Array, Array, Array, NDArray[np.bool_]]:
+    def _block_with_gaps(self, y: Array, u: Array) -> _Rows:
+        """Rows with nothing missing, or any one row, with the intervals cut by the filter while it runs."""
+        gaps, widening = self._gaps, self._widening
+        assert gaps is not None
+        tracked, explained = gaps.follow(y, u, self._step)
+        if (missing := np.isnan(y[0])).any():
+            assert widening is not None
+            problem, (low, high) = self._problem, gaps.outputs(u[0])
+            own = problem.C @ self._x + problem.D @ u[0] + problem.output_offset
+            stand_in = np.clip(own, low, high)
+            error = np.where(missing, np.maximum(stand_in - low, high - stand_in), 0.0)
+            x, lower, upper, consistent = self._block(np.where(missing, stand_in, y), u, error)
+            gaps.stop_after(widening.duration(self._guarantee.upper[-1] - self._guarantee.lower[-1]))
+        else:
+            x, lower, upper, consistent = self._block(y, u)
+        if rows := len(explained):
+            own_ranges = Ranges(lower[:rows], upper[:rows])
+            x[:rows], (lower[:rows], upper[:rows]), meet = narrowed(x[:rows], own_ranges, tracked)
+            consistent[:rows] &= explained & meet
+        gaps.remember(y, u, lower, upper)
+        return x, lower, upper, consistent
+
+    def _block(self, y: Array, u: Array, error: Array | None = None) -> _Rows:
+        """The design's own rows. `error` bounds that of the stand-ins in a block of one row."""
         problem, guarantee = self._problem, self._guarantee
-        missing = np.isnan(y[0])
-        if missing.any():
-            y = np.where(missing, problem.C @ self._x + u @ problem.D.T + problem.output_offset, y)
         seen, driven = y - u @ problem.D.T - problem.output_offset, u @ problem.B.T + problem.offset
         trace = run_loop(self._plant, self._policy, self._x, self._memory, seen, driven)
         x, steps = trace.estimates(self._functional), np.arange(self._step, self._step + len(y))
@@ -94,11 +119,14 @@ class Estimator:
             table.take(steps, axis=0, mode="clip")
             for table in (guarantee.lower, guarantee.upper, guarantee.check_lower, guarantee.check_upper)
         )
-        if self._dropouts is not None:
-            if missing.any():
-                reach = np.maximum(-check_low[0], check_high[0]) + (slack[0] + self._dropouts.now())[count:]
-                self._dropouts.add(np.where(missing, reach[: len(missing)], 0.0))
-            slack += self._dropouts.take(len(y))
+        if self._widening is not None:
+            if error is not None:
+                # The true innovation has its own bound, from which the stand-in's error follows too.
+                outputs, z = slice(len(error)), trace.innovations[0]
+                reach = np.maximum(z - check_low[0, outputs], check_high[0, outputs] - z)
+                reach += (slack[0] + self._widening.now())[count:][outputs]
+                self._widening.add(np.fmin(error, reach))
+            slack += self._widening.take(len(y))
         slack[np.isnan(slack)] = np.inf
         corrections = np.zeros_like(x) if trace.corrections is None else trace.corrections
         seen = np.hstack([trace.innovations, corrections]) @ guarantee.checks.T
@@ -107,37 +135,3 @@ class Estimator:
         lower = np.nextafter(x + (low - slack[:, :count]), -np.inf)
         upper = np.nextafter(x + (high + slack[:, :count]), np.inf)
         return x, lower, upper, explained.all(axis=1) & self._limits.hold(u, lower, upper)
-
-
-class _Dropouts:
-    """How much missing samples widen the bounds of the steps to come.
-
-    The copy's own output stands in for a missing one. That is extra noise, no larger than the bound on
-    the innovation, and it spreads as the pulse response says.
-    """
-
-    def __init__(self, pulse: Array) -> None:
-        self._pulse, self._late = pulse[:-1], pulse[-1]
-        self._ahead = np.zeros((2 * len(self._pulse), pulse.shape[1]))
-        self._at = 0
-        self._largest = np.zeros(pulse.shape[2])
-
-    def now(self) -> Array:
-        return self._ahead[self._at] + self._late @ self._largest
-
-    def add(self, size: Array) -> None:
-        size = size * (1 + _SUM_ROUNDING)
-        for i in np.flatnonzero(size):
-            self._ahead[self._at : self._at + len(self._pulse)] += self._pulse[:, :, i] * size[i]
-        self._largest = np.maximum(self._largest, size)
-
-    def take(self, steps: int) -> Array:
-        result = np.tile(self._late @ self._largest, (steps, 1))
-        known = self._ahead[self._at : self._at + steps]
-        result[: len(known)] += known
-        self._at += steps
-        if self._at > len(self._pulse):
-            rest = self._ahead[self._at :]
-            self._ahead, self._at = np.zeros_like(self._ahead), 0
-            self._ahead[: len(rest)] = rest
-        return result
