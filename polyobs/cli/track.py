@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> bool:
         summary = write_runs(runs, tracker, log, output, options, figure.add if arguments.plot else None)
     method = "smoothed" if arguments.smooth else arguments.method or "exact"
     if arguments.plot is not None:
-        heading = f"{shown(problem.name, 60)}: {method} intervals" if problem.name else f"{method} intervals"
+        heading = f"{shown(problem.name or log.name, 60)} ({method} method)"
         save_figure(figure.draw(heading, summary), arguments.plot)
     result = {
         "problem": problem.name,
@@ -84,8 +84,9 @@ def _about_the_log(summary: LogSummary, problem: Any) -> Iterator[str]:
         steps = counted(summary.lost, "step")
         yield f"There is no row for {steps}, first before {place(summary.first_lost)}{held}."
     if summary.first_missing is not None:
+        columns = ", ".join(f"{column!r} on {count}" for column, count in summary.absent.items() if count)
         yield (
-            f"Outputs are missing in {summary.missing} of {summary.samples} samples, first at "
+            f"Samples are missing for {columns} of {summary.samples} rows, first at "
             f"{place(summary.first_missing)}."
         )
     for column, count in summary.repeats.items():

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 from polyobs.errors import InputError
 from polyobs.files.text import CODE_PAGES, WESTERN, folded, has_stray_bytes, repaired
@@ -51,13 +51,11 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def find_header(lines: Sequence[str], names: Sequence[str], time: str | None = None) -> Header:
+def find_header(lines: Sequence[str], names: Sequence[str]) -> Header:
     """The row among a log's first lines that has a column for each name, or for each number from 1."""
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
     delimiters = (stated[1],) if stated and stated[1] not in '"\r\n' else _DELIMITERS
-    if all(map(_number, names)) and (
-        header := _numbered(list(map(repaired, lines)), delimiters, names, time)
-    ):
+    if all(map(_number, names)) and (header := _numbered(list(map(repaired, lines)), delimiters, names)):
         return _distinct_columns(header, names)
     # The right code page is one in which the names appear.
     foreign = any(map(has_stray_bytes, lines)) and not all(map(str.isascii, names))
@@ -79,9 +77,7 @@ def named_header(cells: Sequence[str], names: Sequence[str]) -> Header:
     return _distinct_columns(Header(",", WESTERN, 0, tuple(cells), columns), names)
 
 
-def _numbered(
-    lines: Sequence[str], delimiters: Sequence[str], names: Sequence[str], time: str | None
-) -> Header | None:
+def _numbered(lines: Sequence[str], delimiters: Sequence[str], names: Sequence[str]) -> Header | None:
     """The layout of a log whose columns are asked for by number, so that no name marks its header."""
     tables = {d: [(line, row) for line, row in _rows(lines, d) if any(row)] for d in delimiters}
     # A comma may be a decimal mark and a space may be padding, so the other separators come first.
@@ -93,31 +89,37 @@ def _numbered(
         (d for d in order if len(shapes[d]) > 1 and any(shapes[d])), order[0]
     )
     rows, shape = tables[delimiter], shapes[delimiter]
-    read = [_number(name) - 1 for name in names if _number(name) <= len(shape)]
 
     def is_sample(row: list[str]) -> bool:
         fits = [mine or not usual for mine, usual in zip(_shape(row), shape, strict=False)]
         return len(row) >= len(shape) and all(fits) and not row[0].startswith(("#", "%"))
 
     start = top = next((k for k, (_, row) in enumerate(rows) if is_sample(row)), len(rows))
-    if start == len(rows) or (len(read) < len(names) and not start):
-        return None if _columns(rows[0][1], names) or start else _too_few(len(shape), names)
-    while top and len(rows[top - 1][1]) >= len(shape):
+    if start == len(rows):
+        return None
+    # Above the samples, a row that fills most columns is their header, their units, or a damaged sample.
+    while top and len(rows[top - 1][1]) >= len(shape) and 2 * sum(map(bool, rows[top - 1][1])) > len(shape):
         top -= 1
     line, cells = rows[top]
     if top < start:
         cells = [cells[0].lstrip("#% "), *cells[1:]]
         cells = cells[1:] if delimiter == " " and not cells[0] else cells
-    # pandas heads its columns 0, 1, 2, …
-    counted = len(cells) > 1 and cells == list(map(str, range(len(cells)))) and time in (None, *cells)
-    if (top < start or counted) and (columns := _columns(cells, names)) is not None:
-        if any(looks_numeric(cells[i]) for i in columns):
-            warnings.warn(f"line {line} of the log was read as its header, not as a sample", stacklevel=2)
-        return Header(delimiter, WESTERN, line, tuple(cells), columns)
-    if len(read) < len(names):
-        _too_few(len(shape), names)
+    # Channels may be headed by their numbers, and pandas heads its columns 0, 1, 2, …
+    counted = len(cells) > 1 and cells in ([str(i + first) for i in range(len(cells))] for first in (0, 1))
+    if (top < start or counted) and set(names) <= set(cells):
+        warnings.warn(f"line {line} of the log was read as its header, not as a sample", stacklevel=2)
+        return Header(delimiter, WESTERN, line, tuple(cells), tuple(map(cells.index, names)))
+    if (last := max(map(_number, names))) > len(shape):
+        if any(set(names) <= set(row) for _, row in rows[:start]):
+            return None
+        raise InputError(f"there is no column {last}: the log has {len(shape)}, which are numbered from 1")
+    columns = tuple(_number(name) - 1 for name in names)
+    if top < start and not any(map(looks_numeric, cells)):
+        return Header(delimiter, WESTERN, line, tuple(c or str(i + 1) for i, c in enumerate(cells)), columns)
+    if top and all(_shape(rows[top - 1][1])):
+        warnings.warn(f"line {rows[top - 1][0]} of the log has too few cells, and was left out", stacklevel=2)
     numbers = tuple(str(i + 1) for i in range(len(shape)))
-    return Header(delimiter, WESTERN, rows[start][0] - 1, numbers, tuple(read), named=False)
+    return Header(delimiter, WESTERN, line - 1, numbers, columns, named=False)
 
 
 def _shape(row: Sequence[str]) -> tuple[bool, ...]:
@@ -128,12 +130,6 @@ def _shape(row: Sequence[str]) -> tuple[bool, ...]:
 def _usual_shape(rows: Iterable[Sequence[str]]) -> tuple[bool, ...]:
     """That of most rows; of a few, that of the last, which is more likely a sample than the first."""
     return Counter(reversed(list(map(_shape, rows)))).most_common(1)[0][0]
-
-
-def _too_few(width: int, names: Sequence[str]) -> NoReturn:
-    raise InputError(
-        f"there is no column {max(map(_number, names))}: the log has {width}, which are numbered from 1"
-    )
 
 
 def _number(name: str) -> int:

@@ -65,7 +65,7 @@ def read_csv(
     with path.open("rb") as file:
         encoding, errors = encoding_of(file.peek(256))
         with io.TextIOWrapper(file, encoding, errors, newline=None) as stream:
-            source = _Source(stream, names, time)
+            source = _Source(stream, names)
             table = None
             for lines, rows in source.blocks(block_rows):
                 if table is None:
@@ -81,7 +81,7 @@ def read_csv(
 class _Source:
     """A log's header, and then its rows of cells, each with the line on which it ends."""
 
-    def __init__(self, stream: io.TextIOWrapper, names: Sequence[str], time: str | None) -> None:
+    def __init__(self, stream: io.TextIOWrapper, names: Sequence[str]) -> None:
         self._stream, self._characters, self._row_start = stream, 0, 0
         self._head: list[str] = []
         self._ended = False
@@ -91,7 +91,7 @@ class _Source:
             size += len(line)
         if self._head and len(self._head[-1]) > MAX_ROW_CHARACTERS:
             raise _too_long(len(self._head))
-        self.header = find_header(self._head, names, time)
+        self.header = find_header(self._head, names)
 
     def blocks(self, most: int) -> Iterator[tuple[list[int], list[_Row]]]:
         reader = split_rows(self._lines(), self.header.delimiter)

@@ -70,8 +70,8 @@ class LogSummary:
         For each sensor, the inconsistent rows for which it alone is to blame.
     lost, held_inputs : int
         The steps of a discrete model that have no row, and the rows that take an input from another.
-    repeats : mapping
-        For each output's column, the samples that equal the one on the row above.
+    absent, repeats : mapping
+        For each output's column, the rows with no sample, and those that equal the row above.
     clock, time_unit : str or None
         The column that gave a tracker its times, and their unit (a number, if it is a multiple of dt's).
     """
@@ -90,6 +90,7 @@ class LogSummary:
     lost: int = 0
     first_lost: LogRow | None = None
     held_inputs: int = 0
+    absent: Mapping[str, int] = field(default_factory=dict)
     repeats: Mapping[str, int] = field(default_factory=dict)
     clock: str | None = None
     time_unit: str | float | None = None
@@ -106,7 +107,8 @@ class LogTally:
         self._blamed: Counter[str] = Counter()
         self._widths = [_WidthTally() for _ in names]
         self._since, self._misses = 0, np.zeros(len(names))
-        self._y, self._repeats = np.full(len(sensors), np.nan), np.zeros(len(sensors), dtype=int)
+        self._y = np.full(len(sensors), np.nan)
+        self._absent, self._repeats = np.zeros((2, len(sensors)), dtype=int)
 
     def add(self, block: Samples, run: Estimate) -> None:
         """Take the next rows, and their results."""
@@ -114,6 +116,7 @@ class LogTally:
         self._count("inconsistent", ~run.consistent, block)
         self._count("lost", block.lost, block)
         self._count("held", block.filled, block)
+        self._absent += np.isnan(block.y).sum(axis=0)
         self._repeats += np.sum(block.y == np.vstack([self._y, block.y[:-1]]), axis=0)
         self._y = block.y[-1]
         if isinstance(run, Track):
@@ -159,6 +162,7 @@ class LogTally:
             lost=counts["lost"],
             first_lost=firsts.get("lost"),
             held_inputs=counts["held"],
+            absent=dict(zip(block.columns.outputs, self._absent.tolist(), strict=True)),
             repeats=dict(zip(block.columns.outputs, self._repeats.tolist(), strict=True)),
             clock=None if block.time is None else block.time_names[-1],
             time_unit=block.unit,
@@ -203,12 +207,15 @@ def rows_of(run: Estimate, rows: int | slice) -> Estimate:
 class _WidthTally:
     def __init__(self) -> None:
         self._bins: Counter[float] = Counter()
+        self._largest = 0.0
         self._lowest, self._highest, self._start = np.inf, -np.inf, np.zeros(0)
 
     def add(self, x: Array, lower: Array, upper: Array) -> None:
         with np.errstate(over="ignore"):
-            digits, exponent = np.frexp(upper / 2 - lower / 2)
+            exact = upper / 2 - lower / 2
+            digits, exponent = np.frexp(exact)
             half = np.ldexp(np.ceil(np.ldexp(digits, _WIDTH_DIGITS)), exponent - _WIDTH_DIGITS)
+        self._largest = max(self._largest, float(exact.max()))
         bins, counts = np.unique(half, return_counts=True)
         self._bins.update(dict(zip(bins.tolist(), counts.tolist(), strict=True)))
         if (finite := np.isfinite(half)).any():
@@ -225,4 +232,4 @@ class _WidthTally:
             # An interval that is still shrinking from a loose initial_error has not grown.
             shrinking = np.sum((self._start > limit) & (self._start <= self._start[0]))
             wide = int(counts[np.isfinite(bins) & (bins > limit)].sum() - shrinking)
-        return Widths(median, float(bins[-1]), int(counts[np.isinf(bins)].sum()), wide)
+        return Widths(min(median, self._largest), self._largest, int(counts[np.isinf(bins)].sum()), wide)

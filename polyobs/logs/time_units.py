@@ -73,20 +73,23 @@ def clock_unit(heading: str, step: float, dt: float, *, dated: bool, continuous:
             warnings.warn(f"{about}, so dt is taken to be in {named} too; if not, {_REMEDY}", stacklevel=2)
         return 1.0
     ratio = step * SECONDS[named or "s"] / dt
-    if 1 / _PLAUSIBLE <= ratio <= _PLAUSIBLE:
+    # A slow plant's model is often in minutes or hours itself.
+    slow = SECONDS[named or "s"] > 1 and abs(math.log(step / dt)) < abs(math.log(ratio))
+    if 1 / _PLAUSIBLE <= ratio <= _PLAUSIBLE and not slow:
         return named or 1.0
     fitting = next((unit for unit, length in SECONDS.items() if is_near(step * length, dt)), None)
     if named is None and fitting is not None and not continuous:
         return fitting
-    if named is None:
+    if named is None and (fitting is not None or ratio > 1):
         raise InputError(f"{about}, so its unit is in doubt: {_REMEDY}")
-    if SECONDS[named] > 1 or any(is_near(ratio, length) for length in SECONDS.values()):
+    if slow or any(is_near(ratio, length) for length in SECONDS.values()):
         raise InputError(
-            f"{about}, so dt may not be in seconds: if it is, give --time-unit {named}, and else the number "
-            f"that turns the log's times into the unit of dt"
+            f"{about}, so dt may not be in seconds: if it is, give --time-unit {named or 's'}, and else the "
+            f"number that turns the log's times into the unit of dt"
         )
-    warnings.warn(f"{about}: its times are read in {named}, and dt in seconds", stacklevel=2)
-    return named
+    reading = "the unit of dt" if named is None else f"{named}, and dt in seconds"
+    warnings.warn(f"{about}: its times are read in {reading}; if that is wrong, {_REMEDY}", stacklevel=2)
+    return named or 1.0
 
 
 def length_of(unit: str | float, dt: float) -> float:

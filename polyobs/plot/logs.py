@@ -117,7 +117,8 @@ class TrackFigure:
         whole.plot(time, np.where(bounded, x, np.nan), color=BLUE, linewidth=1, label="estimate")
         whole.set_ylabel(style.shown(name, 18), **style.VERBATIM)
         close.set_ylabel("offset from estimate")
-        title = f"median half-width {summary.widths[name].median:.3g}"
+        widths = summary.widths[name]
+        title = f"half-width: median {widths.median:.3g}, largest {widths.largest:.3g}"
         if name in summary.reference:
             known, coverage = ~np.isnan(truth), summary.reference[name]
             whole.plot(time[known], truth[known], color=GREY, linewidth=0.7, label="reference")
@@ -125,7 +126,7 @@ class TrackFigure:
             if coverage.first_outside is not None:
                 marks = {"color": "black", "markersize": 4, "clip_on": False, "label": "reference outside"}
                 close.plot(time, np.clip(outside, *close.get_ylim()), "x", **marks)
-            title += f"; reference inside on {coverage.inside:,} of {coverage.samples:,} rows"
+            title += f"\nreference inside on {coverage.inside:,} of {coverage.samples:,} rows"
         close.set_title(title, fontsize="small", loc="right")
 
     def _mark_events(self, ax: Any, time: Array, i: int) -> None:

@@ -143,7 +143,9 @@ def test_a_stale_value_is_a_sample_until_it_is_held(track):
     y[:, 0] = y[::10, 0].repeat(10)
     save_drive(time, u, x, y)
     assert "'gps' repeats its last value on 72 rows" in track(status=1).err
-    assert holds(rows_in(io.StringIO(track("--held", "gps").out)), x).all()
+    printed = track("--held", "gps")
+    assert holds(rows_in(io.StringIO(printed.out)), x).all()
+    assert "missing for 'gps' on 72 of 80" in printed.err
 
 
 def test_a_useless_interval_never_passes_silently(track):

@@ -46,8 +46,7 @@ def timed(name, times):
 )
 def test_the_unit_comes_from_the_name(read, name, per_second):
     times = np.array([0, 0.12, 0.2, 0.33, 0.41])
-    options = {"time_unit": "min"} if per_second < 1 else {}
-    record = read(CONTINUOUS, timed(name, (times + 5) * per_second), **options)
+    record = read(CONTINUOUS, timed(name, (times + 5) * per_second))
     np.testing.assert_allclose(record.time, times, atol=1e-12)
 
 
@@ -112,6 +111,8 @@ def test_a_log_that_is_slower_than_the_model_is_reported(read):
         (CONTINUOUS, timed("time", [0, 0.1, "", 0.3]), {}, "line 4 has '' for a time"),
         (CONTINUOUS, timed("time", [0, 0, 0, 1, 1, 1]), {}, "too coarse"),
         (CONTINUOUS, timed("time", [0, 0.1]), {"time_unit": "weeks"}, "time unit is 'weeks'"),
+        (CONTINUOUS, timed("time (min)", [0, 0.05, 0.1]), {}, "dt may not be in seconds"),
+        (DRIVEN, "0,ERR,2\n0.1,1,2\n0.2,1,2\n", {"outputs": [2], "inputs": [3]}, "line 1, column '2'"),
         (CONTINUOUS, "y\n1\n", {"time_unit": "ms"}, "no column of times"),
         (CONTINUOUS, "y,z\n1,1\n", {"held": ["z"]}, "'z' is not read"),
         (DISCRETE, timed("time", [0, 0.15, 0.3, 0.45]), {}, "1.5 steps"),
@@ -154,12 +155,30 @@ def test_an_input_is_never_taken_from_the_future(read):
         "0;1,5;7\n0,1;2,5;8\n0,3;3,5;9\n",
         "  0    1.5  7\n  0.1  2.5  8\n  0.3  3.5  9\n",
         "# run 7\n0\t1.5\t7\n0.1\t2.5\t8\n0.3\t3.5\t9\n",
+        "Run 7,,\n,,\n0,1.5,7\n0.1,2.5,8\n0.3,3.5,9\n",
+        ",b,c\n0,1.5,7\n0.1,2.5,8\n0.3,3.5,9\n",
         "a,b,c\n0,1.5,7\n0.1,2.5,8\n0.3,3.5,9\n",
     ],
 )
 def test_columns_by_number(read, text):
     record = read(DRIVEN, text, outputs=[2], inputs=["3"], time=1)
     assert record.values.tolist() == [[1.5, 7], [2.5, 8], [3.5, 9]] and record.time.tolist() == [0, 0.1, 0.3]
+
+
+def test_a_first_row_is_left_out_only_with_a_warning(read):
+    assert read(DISCRETE, "0,1\n0.1,5\n", outputs=[2], time=1).y.ravel().tolist() == [1, 5]
+    for first, words in (
+        ("x-axis,2,1", "as its header"),
+        ("0,1,2", "as its header"),
+        ("3,9", "too few cells"),
+    ):
+        with pytest.warns(UserWarning, match=f"line 1 .*{words}"):
+            assert read(DISCRETE, f"{first}\n0,5,5\n0.1,6,6\n", outputs=["2"]).y.ravel().tolist() == [5, 6]
+
+
+def test_a_log_may_be_much_faster_than_a_continuous_model(read):
+    with pytest.warns(UserWarning, match="read in the unit of dt"):
+        assert read(CONTINUOUS, timed("time", [0, 0.001, 0.002])).time.tolist() == [0, 0.001, 0.002]
 
 
 T, U = np.array([0, 0.1, 0.3, 0.4, 0.5]), np.arange(5)
