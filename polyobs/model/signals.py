@@ -75,4 +75,5 @@ def plant_samples(
     """The outputs and the inputs of a problem's plant, a row for each sample."""
     p, m = problem.D.shape
     outputs = as_signal(y, "y", p, "outputs", first, allow_missing=allow_missing)
-    return outputs, known_inputs(u, m, len(outputs), first, needed=bool(problem.B.any() or problem.D.any()))
+    needed = problem.B.any() or problem.D.any() or problem.input_limits is not None
+    return outputs, known_inputs(u, m, len(outputs), first, needed=bool(needed))

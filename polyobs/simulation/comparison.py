@@ -12,6 +12,7 @@ from polyobs.certify.design import Design
 from polyobs.common.arrays import Array, as_count, frozen
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import InputError, LimitError, PolyobsError
+from polyobs.model.lumped import lumped
 from polyobs.model.problem import Problem, require_problem
 from polyobs.simulation.monte_carlo import as_seed
 from polyobs.simulation.sampling import Sampler
@@ -57,6 +58,8 @@ def compare_online(
 ) -> dict[str, OnlineResult | str]:
     """Run the designs, Shamma's observer and the zonotopic Kalman filter on the same uniform samples.
 
+    Parameters widen the disturbance and the noise, for all estimators alike. Limits play no other part.
+
     Returns
     -------
     dict
@@ -65,7 +68,8 @@ def compare_online(
     """
     if as_count(steps, "steps", least=1) > MAX_COMPARED_STEPS:
         raise LimitError(f"steps is {steps}, past the limit of {MAX_COMPARED_STEPS}: use fewer")
-    options = _shared_options(require_problem(problem), designs)
+    problem = lumped(require_problem(problem))
+    options = _shared_options(problem, designs)
     pinned, x0, y, u = _pinned_run(problem, steps, np.random.default_rng(as_seed(seed)))
     makers: dict[str, Callable[[], Any] | str] = {
         name: d if isinstance(d, str) else partial(_estimator, d, pinned, x0) for name, d in designs.items()
@@ -93,7 +97,7 @@ def _shared_options(problem: Problem, designs: Any) -> dict[str, Any]:
         return {}
     first = next(iter(made.values()))
     for name, d in made.items():
-        if not _same_plant(d.problem, problem):
+        if not _same_plant(lumped(d.problem), problem):
             raise InputError(f"the design {name!r} is for another plant or other bounds: design it again")
         if not np.array_equal(d.functional, first.functional):  # type: ignore[arg-type]
             raise InputError(f"the design {name!r} estimates another functional: compare like with like")
@@ -119,7 +123,9 @@ def _pinned_run(
     """
     sampler = Sampler.of(problem, uniform=True)
     bounds = {key: getattr(problem, key) for key in ("disturbance", "noise", "initial_error")}
-    pinned = Problem(problem.A, problem.C, problem.E, np.eye(len(problem.A)), states=problem.states, **bounds)
+    pinned = Problem(
+        A=problem.A, B=np.eye(len(problem.A)), C=problem.C, E=problem.E, states=problem.states, **bounds
+    )
     x0, y = -sampler.initial_error.draw(rng, 1)[0], sampler.noise.draw(rng, steps)
     return pinned, x0, y, -sampler.drive(rng, sampler.disturbance.draw(rng, steps))
 

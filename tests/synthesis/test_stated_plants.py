@@ -18,6 +18,7 @@ from polyobs import (
     analyze,
     check_contractivity,
     compare,
+    compare_online,
     design,
     functional_observer,
     load_design,
@@ -148,6 +149,20 @@ def test_every_method_is_compared():
     designs = compare(PROBLEMS["parameters"])
     assert all(d.problem is PROBLEMS["parameters"] for d in designs.values())
     assert all((d.steady_bound > 2 * d.steady_floor).all() for d in designs.values())
+
+
+def test_the_online_comparison_covers_the_parameters():
+    d = made("continuous", "lifted")
+    runs = compare_online(d.problem, {"lifted": d}, steps=20)
+    np.testing.assert_allclose(runs["lifted"].width, 2 * d.steady_bound, rtol=0.01)
+    assert not any(run.misses for run in runs.values())
+
+
+def test_an_input_that_acts_through_a_parameter_alone_must_be_given():
+    drive = Parameter("drive", -1, 1, B=1)
+    problem = Problem(A=0.5, B=0, C=1, noise=0.1, initial_error=1, input_limits=1, parameters=[drive])
+    with pytest.raises(InputError, match="u is missing"):
+        design(problem).estimator().step(0.0)
 
 
 def test_a_design_names_the_limits_that_it_lacks():
