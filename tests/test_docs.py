@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from docs.hooks.maths import mathml
 from polyobs.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +42,19 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     assert [page.name for page in PAGES[2:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_site_lists_every_page():
+    navigation = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[2:] if f" {page.name}" not in navigation] == []
+
+
+def test_maths_is_rendered_or_refused():
+    assert "<mfrac>" in mathml(r"\frac{a}{b}", block=False)
+    assert mathml(r"\begin{aligned} a &= b \\ c &< d \end{aligned}", block=True).count("<mtr>") == 2
+    for tex in (r"\nosuchcommand x", r"\left( x", "a & b"):
+        with pytest.raises(ValueError):
+            mathml(tex, block=True)
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "scripts").glob("*.py")), ids=lambda script: script.name)

@@ -3,6 +3,7 @@
 import argparse
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import polyobs
+from docs.hooks import reference
 from polyobs.cli.arguments import parser
 
 
@@ -49,14 +51,14 @@ def test_the_surface_is_the_promised_one():
 
 
 def test_every_name_is_documented_and_visible_to_type_checkers():
-    api = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     tree = ast.parse(Path(polyobs.__file__).read_text(encoding="utf-8"))
     typed = {
         alias.name for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) for alias in node.names
     }
     assert typed == {*polyobs.__all__, "plot"}
-    for name in polyobs.__all__:
-        assert f"`{name}" in api and getattr(polyobs, name).__doc__
+    listed = reference.index()
+    for name in [*polyobs.__all__, *(f"plot.{name}" for name in polyobs.plot.__all__)]:
+        assert re.search(rf"#polyobs\.{name}\) \| \S", listed), name
 
 
 def test_an_unknown_name_is_an_attribute_error():
