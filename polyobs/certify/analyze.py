@@ -1,5 +1,7 @@
 """Guarantees for an observer that the user brings."""
 
+from __future__ import annotations
+
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -17,22 +19,23 @@ from polyobs.policies.noise_free import refuse_noise_free
 def analyze(
     problem: Problem, gain_or_policy: ArrayLike | Policy, *, functional: ArrayLike | None = None
 ) -> Design:
-    """The exact worst case of a given observer, beside the floor.
+    """The exact worst-case error of an observer that you already have.
 
     Parameters
     ----------
     problem : Problem
-        If it has parameters, the observer copies the plant at the centre of their ranges, and the bounds
-        hold for all their values.
-    gain_or_policy : array_like or Policy
-        A gain L (states × outputs), meaning x̂⁺ = A x̂ + B u + L (y − C x̂ − D u); or a functional
-        observer, or the policy of a design.
-    functional : array_like, optional
+        If it has parameters, the observer models the plant at the centre of their ranges, and the error
+        bounds hold for all their values.
+    gain_or_policy : array_like, (states, outputs), or Policy
+        A predictor gain L, meaning x̂⁺ = A x̂ + B u + L (y − C x̂ − D u); or a functional observer, or the
+        policy of a design. For the gain M of a filter in current form, pass A M.
+    functional : array_like, (estimates, states), optional
         Bound the error of ``functional @ x``. A functional observer brings its own.
 
     Returns
     -------
     Design
+        The observer with its error bounds. Its floors show how much better another observer could be.
 
     Raises
     ------

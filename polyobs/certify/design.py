@@ -1,5 +1,7 @@
 """A policy together with what is proved of it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,19 +52,32 @@ def _claims(proof: Certificate) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Design:
-    """An estimator with bounds on its error. Made by `design`, `analyze` and `load_design`.
+    """An estimator together with proved bounds on its error. `design`, `analyze` and `load_design` make one.
 
-    Bounds and floors have one entry per state, or per row of `functional` where there is one.
+    The error is the true value minus the estimate. There is one estimate for each state, or for each row of
+    `functional` where there is one.
 
     Attributes
     ----------
-    steady_bound, peak_bound : ndarray
-        Bounds on |error| in the limit, and at every step.
-    problem, policy
-        What was designed for, and what runs.
+    steady_bound : ndarray, (estimates,)
+        The error bound in the limit, once the initial error has died out: the ultimate bound on |error|.
+    peak_bound : ndarray, (estimates,)
+        The error bound that holds at every step, the start included.
+    problem : Problem
+        The plant and the stated bounds that it was designed for.
+    policy : Policy
+        The estimator's coefficients. A linear one has `gain`, (states, outputs), and may have `taps`.
     method, objective, form, gap, contraction, functional
-        The options that it was made with. `method` is "given" after `analyze`; `contraction` is None
-        unless the policy rests on an invariant set.
+        The options that it was made with; see `design`. `method` is "given" after `analyze`, and
+        `contraction` is None unless the policy rests on an invariant set.
+
+    Examples
+    --------
+    >>> from polyobs import design
+    >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+    >>> d = design(level)
+    >>> d.steady_bound.round(1), d.peak_bound.round(1)
+    (array([0.6]), array([2.]))
     """
 
     problem: Problem
@@ -105,9 +120,24 @@ class Design:
         return self._certificate.rate
 
     def bound_at(self, k: int | Iterable[int]) -> Array:
-        """A bound on |error| at step k, or a row for each of several steps.
+        """The bound on |error| at step k. It starts at the initial error and tends to `steady_bound`.
 
-        It starts at the initial error and tends to `steady_bound`.
+        Parameters
+        ----------
+        k : int or iterable of int
+            One step or several, counted from 0.
+
+        Returns
+        -------
+        ndarray, (estimates,) or (steps, estimates)
+            A row for each step, if several were given.
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> analyze(level, [[0.5]]).bound_at([0, 1, 2, 100]).round(3).ravel()
+        array([2.   , 1.35 , 1.025, 0.7  ])
         """
         guarantee = self._guarantee
 
@@ -118,7 +148,24 @@ class Design:
         return np.maximum(-guarantee.lower[row], guarantee.upper[row]) + 0.0
 
     def support(self, c: ArrayLike) -> float | Array:
-        """A bound on c·error at every step: a float for one direction, an array for rows of them."""
+        """An upper bound on c·error that holds at every step: the support function of the set of errors.
+
+        Parameters
+        ----------
+        c : array_like, (estimates,) or (directions, estimates)
+            One direction, or one in each row.
+
+        Returns
+        -------
+        float or ndarray, (directions,)
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> round(analyze(level, [[0.5]]).support([3]), 6)
+        6.0
+        """
         directions = as_array(c, "c")
         if directions.ndim not in (1, 2) or directions.shape[-1] != len(self.names):
             raise InputError(f"c has the shape {directions.shape}: give rows of {len(self.names)} entries")
@@ -132,18 +179,19 @@ class Design:
 
     @cached_property
     def steady_floor(self) -> Array:
-        """The error that no estimator of this form, of any kind, can stay below in the limit.
+        """A lower bound on the worst-case error in the limit, for any estimator of this form, linear or not.
 
-        A floor takes no account of limits. For a plant with parameters it is that of the exact model, with
-        each parameter known to be at the centre of its range, so the gap to it is the price of not knowing.
+        It has an entry for each estimate, and is computed on first use. It takes no account of limits. For a
+        plant with parameters it is that of the exact model, with each parameter known to be at the centre of
+        its range, so the gap to it is the price of not knowing them.
         """
         return steady_floors_of(self).values
 
     @cached_property
     def peak_floor(self) -> Array:
-        """The error that no estimator of this form, of any kind, can stay below at every step.
+        """A lower bound on the worst-case error over all steps, for every estimator of this form.
 
-        Like `steady_floor`, it is that of the exact model.
+        It has an entry for each estimate. Like `steady_floor`, it is that of the exact model.
         """
         return peak_floors_of(self).values
 
@@ -176,22 +224,47 @@ class Design:
             policy = LinearPolicy(*floors.search.program.estimator([each.taps for each in floors.filters]))
         return frozen(error_budget(self.problem, policy, self.functional, self.steady_bound))
 
-    def floor_witness(self, i: int) -> "Witness":
+    def floor_witness(self, i: int) -> Witness:
         """The trajectory that proves ``steady_floor[i]``.
 
-        It shows the output 0 throughout, and so does its mirror image, so no estimator can tell them apart.
+        Its measured output is 0 at every step, and so is that of its negative. No estimator can tell the two
+        apart, so every estimator is wrong about one of them by at least the floor.
+
+        Parameters
+        ----------
+        i : int
+            The index of the estimate, from 0.
+
+        Returns
+        -------
+        Witness
+            It has `x`, (N + 1, states), `disturbance`, (N, disturbances), and `noise`, (N, outputs).
+
+        Examples
+        --------
+        >>> from polyobs import design
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> w = design(level).floor_witness(0)
+        >>> bool(np.allclose(w.x[:-1] + w.noise, 0)), w.x[-1].round(1)
+        (True, array([0.6]))
         """
         if as_count(i, "the index i") >= len(self.names):
             raise InputError(f"there is no estimate {i}: give an index from 0 to {len(self.names) - 1}")
         return steady_floors_of(self).witness(int(i))
 
     def verify(self) -> None:
-        """Prove the claims again from the policy and the problem alone.
+        """Prove the error bounds again from the policy and the problem alone, and return None if they hold.
 
         Raises
         ------
         VerificationError
             If a claim does not hold.
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> analyze(level, [[0.5]]).verify()
         """
         self._check(certificate_of(self.problem, self.policy, self.functional))
 
@@ -208,6 +281,7 @@ class Design:
         Returns
         -------
         Estimator
+            Its ``run(y, u)`` and ``step(y, u)`` give `x`, `lower`, `upper`, `consistent` and `guaranteed`.
 
         Examples
         --------
@@ -278,8 +352,8 @@ class Design:
 def proved_design(
     problem: Problem,
     policy: Policy,
-    steady: "SteadyFloors | None" = None,
-    peak: "PeakFloors | None" = None,
+    steady: SteadyFloors | None = None,
+    peak: PeakFloors | None = None,
     **options: Any,
 ) -> Design:
     """The design that claims what can be proved of `policy`. It keeps the floors that are at hand."""
@@ -312,7 +386,7 @@ def rounding_of(design: Design, precision: Precision) -> tuple[Array, Array]:
     return design._certificate.rounding(precision)
 
 
-def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "SteadyFloors":
+def steady_floors_of(design: Design, progress: ProgressCallback = None) -> SteadyFloors:
     """The steady floors of a design's exact model, which are solved on first use."""
     from polyobs.lifted.floors import steady_floors
 
@@ -324,7 +398,7 @@ def steady_floors_of(design: Design, progress: ProgressCallback = None) -> "Stea
     return vars(design)["_steady_floors"]
 
 
-def peak_floors_of(design: Design, progress: ProgressCallback = None) -> "PeakFloors":
+def peak_floors_of(design: Design, progress: ProgressCallback = None) -> PeakFloors:
     """The peak floors of a design's problem, which are solved on first use."""
     from polyobs.lifted.floors import peak_floors
 

@@ -1,5 +1,7 @@
 """A design as one C99 source and its header."""
 
+from __future__ import annotations
+
 import re
 import textwrap
 import warnings
@@ -91,7 +93,7 @@ def export_c(
     Parameters
     ----------
     d : Design
-        With any policy but the online LP.
+        Any design but a polyhedral one with several outputs, which solves a linear program at each step.
     path : path
         The files' name, with ``.c``, with ``.h`` or with neither.
     prefix : str, optional

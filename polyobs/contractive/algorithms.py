@@ -4,6 +4,8 @@
 them. How a set is stored, how far below λ it grows and how much work it may take are left to `GrowingSet`.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -128,14 +130,21 @@ def algorithm_ii(
 
     Parameters
     ----------
+    problem : Problem
+        The plant and its stated bounds.
     contraction : float
-        λ, above 0 and at most 1.
+        The rate λ, above 0 and at most 1. With 1 the set need only be invariant.
     start : Polyhedron, optional
-        The default is the initial error's bound.
+        A set of errors that the result must hold. The default is the problem's `initial_error`.
     tolerance : float, optional
-        Use the paper's own rule, with this Δ: grow at λ itself, and stop at λ (1 + Δ), which misses λ.
+        Use the paper's own rule, with this Δ: grow at λ itself, and stop at λ (1 + Δ), which is above λ.
     progress : callable, optional
         Called after each round.
+
+    Returns
+    -------
+    GrownSet
+        The `set`, its exact `rate`, and the number of `iterations`.
 
     Raises
     ------
@@ -143,6 +152,13 @@ def algorithm_ii(
         If a mode that the output does not see is as slow as λ.
     LimitError
         If the set needs too many vertices or rounds.
+
+    Examples
+    --------
+    >>> A = [[0.7, 0.7], [-0.7, 0.7]]
+    >>> plant = Problem(A=A, C=[1, 1], E=[1, 1], disturbance=1, noise=1, initial_error=1)
+    >>> round(algorithm_ii(plant).set.support([1, 0]), 1)
+    1.7
     """
     problem, contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
     if tolerance is not None or not start.is_bounded or bounds_of(problem).unknown_input.size:
@@ -163,14 +179,45 @@ def algorithm_i(
     tolerance: float | None = None,
     progress: ProgressCallback = None,
 ) -> GrownSet:
-    """A λ-contractive polytope that holds `start`, for one output or several.
+    """A λ-contractive polytope of errors that holds `start`: Dórea and Pimenta's Algorithm I.
 
-    Each round finds the innovations z that no injection can answer, and takes the hull of Ω and their
-    next errors, divided by a λ′ a little below λ. Started from the result of `algorithm_ii` it gives a
-    much smaller set than from the initial error's bound, which is the default.
+    Each round finds the innovations z for which no injection brings the next error into λ Ω. It takes the
+    hull of Ω and those next errors, divided by a λ′ a little below λ. Started from the result of
+    `algorithm_ii` it gives a much smaller set than from the initial error's bound, which is the default.
+    It takes one output or several. Unless `tolerance` is given, the rate of the result is at most λ.
 
-    The parameters and errors are those of `algorithm_ii`, but `start` and the disturbance must be
-    bounded. Unless `tolerance` is given, the rate of the result is at most λ.
+    Parameters
+    ----------
+    problem : Problem
+        The plant and its stated bounds. The disturbance must be bounded, and so must `start`.
+    contraction : float
+        The rate λ, above 0 and at most 1. With 1 the set need only be invariant.
+    start : Polyhedron, optional
+        A set of errors that the result must hold. The default is the problem's `initial_error`.
+    tolerance : float, optional
+        Use the paper's own rule, with this Δ: grow at λ itself, and stop at λ (1 + Δ), which is above λ.
+    progress : callable, optional
+        Called after each round.
+
+    Returns
+    -------
+    GrownSet
+        The `set`, its exact `rate`, and the number of `iterations`.
+
+    Raises
+    ------
+    InfeasibleError
+        If a mode that the output does not see is as slow as λ.
+    LimitError
+        If the set needs too many vertices or rounds.
+
+    Examples
+    --------
+    >>> A = [[0.7, 0.7], [-0.7, 0.7]]
+    >>> plant = Problem(A=A, C=[1, 1], E=[1, 1], disturbance=1, noise=1, initial_error=1)
+    >>> start = algorithm_ii(plant, contraction=0.9).set
+    >>> algorithm_i(plant, contraction=0.9, start=start).rate <= 0.9
+    True
     """
     problem, contraction, start, tolerance = _checked(problem, contraction, start, tolerance)
     if not start.is_bounded or bounds_of(problem).unknown_input.size:

@@ -1,5 +1,7 @@
 """How much the best injection can shrink a set of errors."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,6 +60,8 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
 
     Parameters
     ----------
+    problem : Problem
+        The plant and its stated bounds.
     omega : Polyhedron
         It has the origin in its relative interior. It may be flat and may have lines. The rate of a
         subspace is 0 or inf.
@@ -65,6 +69,12 @@ def check_contractivity(problem: Problem, omega: Polyhedron, *, quick: bool = Fa
         Look only at the middle of the noise's range. This is the necessary test of Lemma 3.1. It needs no
         vertices, and gives a **lower** bound on the rate. Sets that are flat or have lines always get the
         exact check.
+
+    Returns
+    -------
+    Contractivity
+        The `rate`, rounded up; a `witness`, (outputs,), which is a z at which it is reached; and `exact`,
+        which is False after the quick test.
 
     Raises
     ------

@@ -1,5 +1,7 @@
 """Saved designs: one versioned JSON file with the claims, the options, the problem and the policy."""
 
+from __future__ import annotations
+
 import base64
 from pathlib import Path
 from typing import Any

@@ -1,5 +1,7 @@
 """Problem files: finding one, telling its format, and decoding it."""
 
+from __future__ import annotations
+
 import os
 import re
 import unicodedata

@@ -1,5 +1,7 @@
 """Writing a problem as TOML or JSON, anew or into the text of an existing file."""
 
+from __future__ import annotations
+
 from collections.abc import Collection
 from typing import Any
 

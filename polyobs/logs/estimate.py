@@ -1,5 +1,7 @@
 """Running a design or a tracker over a measured log."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence

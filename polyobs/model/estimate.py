@@ -1,5 +1,7 @@
 """The result of a running estimator, be it a design's or a tracker."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 

@@ -1,5 +1,7 @@
 """A plant that is given by numpy functions, and the bounds on what is not known about it."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -48,8 +50,8 @@ class NonlinearProblem:
     parameters : sequence of Parameter, optional
         The entries of p, in order. They have no matrices.
     state_limits : float, array_like or Polyhedron, optional
-        What x is known to keep to at every sample. They keep a wide set away from a pole, and let a tracker
-        start again after a contradiction.
+        What x is known to keep to at every sample: half-widths, (states,), or any polyhedron. They keep a
+        wide set away from a singularity of f or h, and let a tracker start again after a contradiction.
     states, inputs, outputs : sequence of str, optional
         Names. The length of `inputs` is that of u, which is empty without it.
     dt : float, optional

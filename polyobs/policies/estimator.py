@@ -1,5 +1,7 @@
 """A running estimator: the loop, with the guaranteed interval and the consistency flag."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -21,7 +23,7 @@ _Rows = tuple[Array, Array, Array, NDArray[np.bool_]]
 
 
 class Estimator:
-    """An estimator at work. Made by `Design.estimator`; each call carries on from the last."""
+    """A running estimator, made by `Design.estimator`. Each call carries on from the last."""
 
     def __init__(
         self,
@@ -44,13 +46,52 @@ class Estimator:
         self._widening: Widening | None = None
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
-        """Take the sample y(k), u(k) and return the estimate of x(k): one row of `run`."""
+        """Take one sample, and return the estimate of x(k) with its guaranteed interval.
+
+        Parameters
+        ----------
+        y : array_like, (outputs,)
+            The measurement y(k).
+        u : array_like, (inputs,), optional
+            The known input u(k), if the plant has any.
+
+        Returns
+        -------
+        Estimate
+            One row of `run`: `x`, `lower` and `upper` are (estimates,), and each flag is one value.
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> analyze(level, [[0.5]]).estimator().step(1.0).upper.round(6)
+        array([2.])
+        """
         return one_step(self.run, y, u)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
-        """Take the samples y (T × outputs) and u (T × inputs); return a row for each.
+        """Take several samples, and return the estimate and its guaranteed interval at each.
 
-        In the predictor form row k uses y(0) … y(k − 1); in the current form, y(k) too.
+        In the predictor form row k uses y(0) … y(k − 1). In the current form it uses y(k) too.
+
+        Parameters
+        ----------
+        y : array_like, (T, outputs)
+            The measurements, a row for each sample. With `allow_missing`, NaN is a missing value.
+        u : array_like, (T, inputs), optional
+            The known inputs, if the plant has any.
+
+        Returns
+        -------
+        Estimate
+            `x`, `lower` and `upper` are (T, estimates), and the flags `consistent` and `guaranteed` are (T,).
+
+        Examples
+        --------
+        >>> from polyobs import analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> analyze(level, [[0.5]]).estimator().run([1.0, 1.0, 1.0]).x.ravel()
+        array([0.  , 0.5 , 0.75])
         """
         outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=self._gaps is not None)
         missing = np.isnan(outputs).any(axis=1)

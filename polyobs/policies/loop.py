@@ -1,5 +1,7 @@
 """The `Policy` protocol, and the one loop that runs every estimator."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,22 +12,92 @@ from polyobs.common.arrays import Array
 
 @runtime_checkable
 class Policy(Protocol):
-    """What an estimator adds to its copy of the plant.
+    """The protocol of an estimator's output injection: what it adds to its model of the plant.
 
-    The copy moves by x̂⁺ = A x̂ + B u + inject(z), where z = y − C x̂ − D u is the innovation. The
-    estimate that it reports is x̂ (or the functional of it) plus correct(z), which never feeds back.
-    A policy is immutable: what it remembers lives in the object that `start` returns. Arrays have the
-    leading axes `runs`, which is () for a single run.
+    The model moves by x̂⁺ = A x̂ + B u + inject(z), where z = y − C x̂ − D u is the innovation. For a
+    Luenberger observer, inject(z) is L z. The estimate that is reported is x̂ (or the functional of it) plus
+    correct(z), which never feeds back. A policy is immutable: what it remembers lives in the object that
+    `start` returns. Arrays have the leading axes `runs`, which is () for a single run.
+
+    Examples
+    --------
+    >>> from polyobs import Problem, analyze
+    >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+    >>> isinstance(analyze(level, [[0.5]]).policy, Policy)
+    True
     """
 
     def start(self, runs: tuple[int, ...]) -> Any:
-        """A fresh memory."""
+        """A fresh memory, for a new run.
+
+        Parameters
+        ----------
+        runs : tuple of int
+            The leading axes of every later array; () for a single run.
+
+        Returns
+        -------
+        object
+            To be passed to `inject` and `correct`.
+
+        Examples
+        --------
+        >>> from polyobs import Problem, analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> memory = analyze(level, [[0.5]]).policy.start(())
+        """
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
-        """The injection for one sample, given the innovation, the copy's state and the known input."""
+        """The output injection for one sample.
+
+        Parameters
+        ----------
+        z : ndarray, (*runs, outputs)
+            The innovation y − C x̂ − D u.
+        x : ndarray, (*runs, states)
+            The model's state x̂.
+        u : ndarray
+            The known part of the model's step, which broadcasts against x.
+        memory : object
+            What `start` returned. The call may change it.
+
+        Returns
+        -------
+        ndarray, (*runs, states)
+            What is added to the model's next state.
+
+        Examples
+        --------
+        >>> from polyobs import Problem, analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> policy = analyze(level, [[0.5]]).policy
+        >>> policy.inject(np.array([2.0]), np.zeros(1), np.zeros(1), policy.start(()))
+        array([1.])
+        """
 
     def correct(self, z: Array, memory: Any) -> Array | None:
-        """The corrections for the next samples, whose innovations are z (time first); None for none."""
+        """The corrections that are added to the next estimates, and are not fed back.
+
+        Parameters
+        ----------
+        z : ndarray, (T, *runs, outputs)
+            The innovations of the next T samples.
+        memory : object
+            What `start` returned. The call may change it.
+
+        Returns
+        -------
+        ndarray, (T, *runs, estimates), or None
+            None if the policy makes no corrections.
+
+        Examples
+        --------
+        >>> from polyobs import Problem, analyze
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> policy = analyze(level, [[0.5]]).policy
+        >>> policy.correct(np.ones((3, 1)), policy.start(())) is None  # a plain gain
+        True
+        """
 
 
 class Plant(Protocol):

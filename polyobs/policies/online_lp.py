@@ -1,5 +1,7 @@
 """Dórea and Pimenta's online law: a linear program at every sample."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,20 +27,22 @@ _HUGE = 1e150
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OnlineLpPolicy:
-    """The injection u that minimises ``max(φ(z) + δ − G u)``, for any number of outputs.
+    """Dórea and Pimenta's online law: the injection v that minimises max_i (φ_i(z) + δ_i − G_i v).
 
-    It leaves the next error deepest inside the region {e : G e ≤ 1}, whichever error gave the innovation
-    z. For up to three outputs each φ_i is tabulated once, so a sample costs one linear program. For more,
-    it costs another for each facet. Every solution is checked against its dual before it is used.
+    The region is {e : G e ≤ 1}. φ_i(z) is the largest G_i A e over its errors e that can give the innovation
+    z, and δ_i is the largest G_i E d. So v leaves the next error deepest inside the region, whichever error
+    gave z. For up to three outputs each φ_i is tabulated once, and a sample costs one linear program. For
+    more, it costs another for each facet. Every solution is checked against its dual before it is used.
 
     Only a fault takes z outside its range. A z inside the range then stands in for it, and a stabilising
     gain acts on the difference, which pulls the estimate back.
 
-    Attributes
+    Parameters
     ----------
     problem : Problem
+        Every disturbance must have a bound.
     region : Polyhedron
-        A polytope with the origin in its interior. `analyze` proves that the error stays in it.
+        A polytope of errors with the origin in its interior. `analyze` proves that the error stays in it.
 
     Examples
     --------
@@ -59,9 +63,42 @@ class OnlineLpPolicy:
         return f"OnlineLpPolicy({len(self.problem.C)} outputs, {len(self.region.b)} facets)"
 
     def start(self, runs: tuple[int, ...]) -> None:
+        """None, because this policy has no memory.
+
+        Parameters
+        ----------
+        runs : tuple of int
+            The leading axes of every later array; () for a single run.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> OnlineLpPolicy(level, level.initial_error).start(())
+        """
         return None
 
     def inject(self, z: Array, x: Array, u: Array, memory: Any) -> Array:
+        """The output injection for one sample, from the linear program.
+
+        Parameters
+        ----------
+        z : ndarray, (*runs, outputs)
+            The innovation y − C x̂ − D u.
+        x, u, memory : object
+            Not used.
+
+        Returns
+        -------
+        ndarray, (*runs, states)
+            What is added to the model's next state.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> policy = OnlineLpPolicy(level, level.initial_error)
+        >>> policy.inject(np.array([1.0]), np.zeros(1), np.zeros(1), None).round(6)
+        array([1.])
+        """
         centring = self._slices.centring
         rows = z.reshape(-1, z.shape[-1]) - centring.bias
         tame = np.where((np.abs(rows) <= _HUGE).all(axis=1, keepdims=True), rows, 0.0)
@@ -70,6 +107,18 @@ class OnlineLpPolicy:
         return injections.reshape(*z.shape[:-1], self.region.dim)
 
     def correct(self, z: Array, memory: Any) -> None:
+        """None, because this policy makes no corrections.
+
+        Parameters
+        ----------
+        z, memory : object
+            Not used.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> OnlineLpPolicy(level, level.initial_error).correct(np.ones((3, 1)), None)
+        """
         return None
 
     def _solve(self, heights: Array) -> Array:
@@ -97,7 +146,7 @@ class OnlineLpPolicy:
         return stored_region(self.region)
 
     @classmethod
-    def _restore(cls, problem: Problem, stored: Mapping[str, Any]) -> "OnlineLpPolicy":
+    def _restore(cls, problem: Problem, stored: Mapping[str, Any]) -> OnlineLpPolicy:
         return cls(problem, restored_region(problem, stored))
 
 

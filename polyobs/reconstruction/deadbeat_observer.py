@@ -1,5 +1,7 @@
 """The nonlinear deadbeat observer (Tuna, "Deadbeat observer: construction via sets")."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,8 +49,26 @@ class DeadbeatObserver(NoiseFreeObserver):
     def __repr__(self) -> str:
         return f"DeadbeatObserver({len(self._guess)} states, exact after {self.steps} steps)"
 
-    def estimator(self, x0: ArrayLike | None = None) -> "DeadbeatEstimator":
-        """The observer at work from the first guess x0, for samples that come one by one."""
+    def estimator(self, x0: ArrayLike | None = None) -> DeadbeatEstimator:
+        """A running observer, for samples that come one by one.
+
+        Parameters
+        ----------
+        x0 : array_like, (states,), optional
+            The first guess; some point of the domain by default.
+
+        Returns
+        -------
+        DeadbeatEstimator
+            Its ``step(y, u)`` and ``run(y, u)`` carry on from the last call.
+
+        Examples
+        --------
+        >>> from polyobs import deadbeat_observer
+        >>> observer = deadbeat_observer(lambda x: x / 2 + 1, lambda x: x[0], 1)
+        >>> observer.estimator([3]).step(4.0).x
+        array([3.])
+        """
         return DeadbeatEstimator(self, x0)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None, *, x0: ArrayLike | None = None) -> Reconstruction:
@@ -57,6 +77,27 @@ class DeadbeatObserver(NoiseFreeObserver):
         Rows from `steps` on are `exact`, unless the samples before them fit no trajectory that can be found
         (noise, a wrong model) or fit several (an input that hides a state; a sensor that is saturated, in a
         dead zone or quantised). A missing output is NaN.
+
+        Parameters
+        ----------
+        y : array_like, (T, outputs)
+            The measurements, a row for each sample.
+        u : array_like, (T, inputs), optional
+            The known inputs, if the plant has any.
+        x0 : array_like, (states,), optional
+            The first guess; some point of the domain by default.
+
+        Returns
+        -------
+        Reconstruction
+            The estimates `x`, (T, states), and the flags `exact`, (T,).
+
+        Examples
+        --------
+        >>> from polyobs import deadbeat_observer
+        >>> observer = deadbeat_observer(lambda x: x / 2 + 1, lambda x: x[0], 1)
+        >>> observer.run([4.0, 3.0], x0=[0]).x.round(6).ravel()
+        array([0., 3.])
         """
         return self.estimator(x0).run(y, u)
 

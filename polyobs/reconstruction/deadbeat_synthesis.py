@@ -1,5 +1,7 @@
 """Theorems 3 and 4 of Tuna, "Deadbeat observer: construction via sets", with the sets met numerically."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -54,6 +56,11 @@ def deadbeat_observer(
     domain, input_domain : (lower, upper), optional
         Where x and u stay, each side one number or one per entry; ``(0, np.inf)`` for positive ones.
         Give it where it rules out a second state, or where the entries are far from 1 in size.
+
+    Returns
+    -------
+    DeadbeatObserver
+        Its ``run(y, u, x0=)`` gives the estimates `x`, (T, states), which are exact from row `steps` on.
 
     Raises
     ------

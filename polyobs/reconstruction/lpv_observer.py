@@ -7,6 +7,8 @@ With the delay r, step k of the inverse system reads the stacked outputs
 θ(k … k + r) fixes the window's matrix [[A, B 0], [O, M]].
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -145,7 +147,25 @@ class LpvObserver(NoiseFreeObserver):
         )
 
     def inverse_system(self, theta: ArrayLike) -> tuple[Array, Array]:
-        """P and Q of x(k + 1) = P x(k) + Q y(k … k + r), given the `delay` + 1 rows θ(k … k + r)."""
+        """The inverse system x(k + 1) = P x(k) + Q y(k … k + r), where r is the `delay`.
+
+        Parameters
+        ----------
+        theta : array_like, (delay + 1, parameters)
+            The values θ(k) … θ(k + r).
+
+        Returns
+        -------
+        P : ndarray, (states, states)
+        Q : ndarray, (states, (delay + 1) × outputs)
+
+        Examples
+        --------
+        >>> from polyobs import lpv_observer
+        >>> observer = lpv_observer(LpvSystem([[0.5]], [1], [2], parameters=1))
+        >>> observer.inverse_system([[0], [0]])[1].round(9) + 0
+        array([[0. , 0.5]])
+        """
         points = as_signal(theta, "theta", self.system.parameters, "parameters", 0, allow_missing=False)
         if len(points) != self.delay + 1:
             raise InputError(
@@ -163,12 +183,31 @@ class LpvObserver(NoiseFreeObserver):
         return from_units(P, x, x), Q * x[:, None] / np.tile(y, len(points))
 
     def run(self, y: ArrayLike, theta: ArrayLike) -> Reconstruction:
-        """Reconstruct ``functional @ x(k)`` in row k, from y (T × outputs) and θ (T × parameters).
+        """Reconstruct ``functional @ x(k)`` in row k, from the outputs and the measured parameters.
 
         Each row comes from its own run of the inverse system over the samples k − `memory` … k + `delay`,
         so nothing builds up, even if that system is unstable. An entry that these samples do not
         determine is NaN, and its row is not `exact`. That may be so in the first `memory` rows, in the last
         `delay` rows, next to a missing (NaN) output, and near a θ at which a rank drops.
+
+        Parameters
+        ----------
+        y : array_like, (T, outputs)
+            The measurements.
+        theta : array_like, (T, parameters)
+            The measured parameters.
+
+        Returns
+        -------
+        Reconstruction
+            The estimates `x`, (T, estimates), and the flags `exact`, (T,).
+
+        Examples
+        --------
+        >>> from polyobs import lpv_observer
+        >>> observer = lpv_observer(LpvSystem([[0.5]], [1], [2], parameters=1))
+        >>> observer.run([2.0, 6.0], theta=[0, 0]).x.round(9).ravel()
+        array([1., 3.])
         """
         system = self.system
         outputs = as_signal(y, "y", system.outputs, "outputs", 0, allow_missing=True)

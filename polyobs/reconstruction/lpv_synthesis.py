@@ -1,5 +1,7 @@
 """After Fiacchini and Millérioux, "Fast input-free observers for LPV discrete-time systems"."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -51,8 +53,14 @@ def lpv_observer(system: LpvSystem, functional: ArrayLike | None = None) -> LpvO
     Parameters
     ----------
     system : LpvSystem
-    functional : array_like, optional
+        The plant.
+    functional : array_like, (estimates, states), optional
         One row per estimate. By default, a basis of all that can be reconstructed.
+
+    Returns
+    -------
+    LpvObserver
+        Its ``run(y, theta)`` gives the estimates. The one for step k reads samples up to k + `delay`.
 
     Raises
     ------

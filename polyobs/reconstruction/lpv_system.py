@@ -1,5 +1,7 @@
 """Linear parameter-varying plants whose inputs are unknown."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +28,7 @@ class LpvSystem:
     Parameters
     ----------
     A, B, C, D : array_like or callable
+        The shapes are (states, states), (states, inputs), (outputs, states) and (outputs, inputs).
         Each is a constant matrix; or a list [M₀, M₁, …] of matrices, meaning M₀ + θ₁ M₁ + …; or any
         function from θ to a matrix. D defaults to zero, and B may be None if there is no input.
     parameters : int, optional
@@ -34,7 +37,7 @@ class LpvSystem:
     domain : (lower, upper), optional
         The range of θ, each side one number or one per parameter. The structure of the plant is read
         from a seeded sample of it. The default, values of size 1, serves any analytic dependence.
-    modes : array_like, optional
+    modes : array_like, (modes, parameters), optional
         In place of `domain`, the few values that θ takes in a switched plant, one per row.
 
     Attributes
@@ -52,7 +55,7 @@ class LpvSystem:
     outputs: int
     parameters: int
     _parts: dict[str, Any]
-    _balanced: "BalancedLpv"
+    _balanced: BalancedLpv
 
     def __init__(
         self,
@@ -100,7 +103,23 @@ class LpvSystem:
         )
 
     def matrices(self, theta: ArrayLike) -> tuple[Array, Array, Array, Array]:
-        """A, B, C and D at one value of θ."""
+        """The plant's matrices at one value of θ.
+
+        Parameters
+        ----------
+        theta : array_like, (parameters,)
+            The value of θ.
+
+        Returns
+        -------
+        tuple of ndarray
+            A, B, C and D: (states, states), (states, inputs), (outputs, states) and (outputs, inputs).
+
+        Examples
+        --------
+        >>> LpvSystem([[[0.5]], [[1]]], [1], [1]).matrices([0.25])[0]
+        array([[0.75]])
+        """
         point = as_array(theta, "theta").ravel()
         if len(point) != self.parameters:
             raise InputError(f"theta has {len(point)} entries: give {self.parameters}, one per parameter")

@@ -1,5 +1,7 @@
 """Designs beside the online set-valued observers, on one simulated run."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -60,11 +62,33 @@ def compare_online(
 
     Parameters widen the disturbance and the noise, for all estimators alike. Limits play no other part.
 
+    Parameters
+    ----------
+    problem : Problem
+        The plant to simulate. Its disturbance and noise are drawn uniformly from their bounds.
+    designs : mapping of str to Design or str
+        Designs for that problem, by name, such as the result of `compare`.
+    steps : int
+        The length of the run.
+    seed : int or None
+        The seed of the run. None draws a fresh one.
+    progress : callable, optional
+        Called during long work with one argument, which has `stage`, `done` and `total`.
+
     Returns
     -------
-    dict
+    dict of str to OnlineResult or str
         A result for each key of `designs`, then for "shamma" and "zonotopic", which take the designs' form
-        and functional. A string, here or in `designs`, is the reason why that estimator does not apply.
+        and functional. It has the interval's mean `width`, (estimates,), its `widths`, (steps, estimates),
+        `seconds_per_step` and `misses`. A string is the reason why that estimator does not apply.
+
+    Examples
+    --------
+    >>> from polyobs import analyze
+    >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+    >>> results = compare_online(level, {"mine": analyze(level, [[0.5]])}, steps=20)
+    >>> list(results), results["mine"].width.round(2)
+    (['mine', 'shamma', 'zonotopic'], array([1.4]))
     """
     if as_count(steps, "steps", least=1) > MAX_COMPARED_STEPS:
         raise LimitError(f"steps is {steps}, past the limit of {MAX_COMPARED_STEPS}: use fewer")

@@ -1,5 +1,7 @@
 """Monte Carlo runs of a design, held against its bounds."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -96,34 +98,37 @@ def monte_carlo(
     executor: Any = None,
     progress: ProgressCallback = None,
 ) -> MonteCarloResult:
-    """Run a design many times, and compare every error with its bound at that step.
+    """Simulate a design many times, and compare every error with the error bound for its step.
 
     The error is simulated, and not the plant, so the first guess and the offsets make no difference.
     Parameters are drawn too: a constant one for each run, and the others at each step. The state and the
-    input that they multiply are drawn from their limits at each step. The aimed runs of "worst" take the
+    input that they multiply are drawn from their limits at each step. The worst-case runs of "worst" take the
     parameters' effect from the bounds that the design put on it, which the plant may be unable to reach.
 
     Parameters
     ----------
     d : Design
+        The design to test.
     runs, steps : int
-        Memory does not grow with `runs`.
+        The number of runs, and the length of each. Memory does not grow with `runs`.
     sampling : {"uniform", "vertices", "worst"}
-        How the initial error, the disturbance and the noise are drawn from their bounds. "worst" aims its
-        first runs at each side of each bound, at several steps, and draws the rest on the vertices. It is
-        the exact worst case of a linear policy, and a search for the others.
+        How the initial error, the disturbance and the noise are drawn from their bounds. With "worst", each
+        of the first runs makes one error as large as it can at one step, and the other runs are drawn on
+        the vertices. That is the exact worst case for a linear estimator, and a search for the others.
     state : int or str, optional
-        The index or the name of the estimate that "worst" aims at; all in turn by default.
+        The index or the name of the estimate whose error "worst" makes large; each in turn by default.
     seed : int, Generator or None
         A seed gives the same result with any executor. None draws a fresh one.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the batches of runs are done; this process by default.
     progress : callable, optional
-        Told how many runs are done.
+        Called during long work with one argument, which has `stage`, `done` and `total`.
 
     Returns
     -------
     MonteCarloResult
+        `violations` counts the samples with an error outside its bound, and `worst`, (estimates,), is the
+        largest |error| seen. `lowest` and `highest`, (steps, estimates), are the errors' range at each step.
 
     Examples
     --------

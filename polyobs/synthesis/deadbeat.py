@@ -1,5 +1,7 @@
 """The linear deadbeat gain, by intersecting subspaces (Tuna, "Deadbeat observer: construction via sets")."""
 
+from __future__ import annotations
+
 from functools import reduce
 from typing import Any
 
@@ -26,6 +28,18 @@ def deadbeat_gain(A: ArrayLike, C: ArrayLike) -> Array:
 
     Rounding moves the poles of a nilpotent matrix by about the k-th root of the precision, so a gain
     of many steps is fragile, and it amplifies noise. ``design(method="deadbeat")`` gives its bounds.
+
+    Parameters
+    ----------
+    A : array_like, (states, states)
+        The state matrix.
+    C : array_like, (outputs, states)
+        The output matrix.
+
+    Returns
+    -------
+    ndarray, (states, outputs)
+        The gain L of the predictor x̂⁺ = A x̂ + L (y − C x̂).
 
     Raises
     ------

@@ -1,5 +1,7 @@
 """Observers of L x alone, of the least order that is found."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -46,13 +48,19 @@ def functional_observer(
     Parameters
     ----------
     problem : Problem
-    L : array_like
+    L : array_like, (estimates, states)
         One row per estimate.
-    poles : array_like, optional
+    poles : array_like, (poles,), optional
         Poles that F must have: inside the unit circle, in conjugate pairs, repeated if you like. The order
         rises until they can be placed. A list longer than the least order is read as all the poles of F.
     order : int, optional
         This order and no other.
+
+    Returns
+    -------
+    FunctionalObserver
+        It has the matrices `F`, `G`, `H`, `P`, `V` and `T`, its `order` and `poles`, and the number of poles
+        that were `free`.
 
     Raises
     ------

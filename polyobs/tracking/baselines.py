@@ -1,5 +1,7 @@
 """Set-valued observers that work online: the rivals of a design whose bounds are fixed in advance."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -49,13 +51,50 @@ class _SetObserver(ABC):
         self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
-        """Take one sample and return one row of `run`."""
+        """Take one sample, and return the guaranteed interval for x(k).
+
+        Parameters
+        ----------
+        y : array_like, (outputs,)
+            The measurement y(k).
+        u : array_like, (inputs,), optional
+            The known input u(k), if the plant has any.
+
+        Returns
+        -------
+        Estimate
+            One row of `run`: `x`, `lower` and `upper` are (estimates,), and each flag is one value.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> ShammaObserver(level, form="current").step(1.0).upper.round(3)
+        array([1.5])
+        """
         return one_step(self.run, y, u)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
-        """Take the samples y (T × outputs) and u (T × inputs); return a row for each, as a design does.
+        """Take several samples, carrying on from the last call, and return a guaranteed interval at each.
 
         The estimate is the middle of the interval. An inconsistent sample is marked and left unused.
+
+        Parameters
+        ----------
+        y : array_like, (T, outputs)
+            The measurements, a row for each sample.
+        u : array_like, (T, inputs), optional
+            The known inputs, if the plant has any.
+
+        Returns
+        -------
+        Estimate
+            `x`, `lower` and `upper` are (T, estimates), and the flags `consistent` and `guaranteed` are (T,).
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> ZonotopicFilter(level).run([1.0, 9.0, 1.2]).consistent.tolist()
+        [True, False, True]
         """
         outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=False)
         lower, upper = np.empty((2, len(outputs), len(self._rows)))
@@ -128,6 +167,26 @@ class ShammaObserver(_SetObserver):
 
     The set keeps to the state's limits. Parameters widen the disturbance and the noise as for a design, and
     the set is then no longer exact.
+
+    Parameters
+    ----------
+    problem : Problem
+        Every disturbance must have a bound.
+    x0 : array_like, (states,), optional
+        The first guess; the problem's by default.
+    form : {"predictor", "current"}
+        Whether row k uses only the samples before y(k), or y(k) too.
+    functional : array_like, (estimates, states), optional
+        Rows L, to bound L x in place of x.
+    max_vertices : int
+        The most vertices that the set may have.
+
+    Examples
+    --------
+    >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+    >>> run = ShammaObserver(level).run([1.0, 1.5, 1.2])
+    >>> run.lower[-1].round(3), run.upper[-1].round(3)
+    (array([0.9]), array([1.7]))
     """
 
     def __init__(
@@ -209,10 +268,29 @@ class ShammaObserver(_SetObserver):
 
 
 class ZonotopicFilter(_SetObserver):
-    """A Kalman filter on the zonotope {c + R s : |s| ≤ 1}, with R Rᵀ in the role of the covariance.
+    """Combastel's zonotopic Kalman filter: its set is {c + R s : |s| ≤ 1}, and R Rᵀ acts as the covariance.
 
-    This is Combastel's filter. It keeps `order` generators per state, and boxes the shortest. A bound that
-    is not a box is replaced by its bounding box.
+    A stated bound that is not a box is replaced by its bounding box.
+
+    Parameters
+    ----------
+    problem : Problem
+        Every disturbance must have a bound.
+    x0 : array_like, (states,), optional
+        The first guess; the problem's by default.
+    form : {"predictor", "current"}
+        Whether row k uses only the samples before y(k), or y(k) too.
+    functional : array_like, (estimates, states), optional
+        Rows L, to bound L x in place of x.
+    order : int
+        The generators (columns of R) kept for each state. The shortest others are replaced by a box.
+
+    Examples
+    --------
+    >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+    >>> run = ZonotopicFilter(level).run([1.0, 1.5, 1.2])
+    >>> bool(run.lower[-1, 0] < 0.9 and run.upper[-1, 0] > 1.7)  # wider than the exact set
+    True
     """
 
     def __init__(

@@ -1,5 +1,7 @@
 """The samples that a tracker is given, checked, and the rows that it gives back."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -66,7 +68,7 @@ class Record(NamedTuple):
     @classmethod
     def of(
         cls, engine: Engine, y: Any, u: Any, time: Any, theta: Any, *, allow_missing: bool = True
-    ) -> "Record":
+    ) -> Record:
         """The samples that follow those which the engine has taken."""
         plant, first = engine.maker.signature, engine.samples
         outputs = as_signal(y, "y", plant.outputs, "outputs", first, allow_missing=allow_missing)

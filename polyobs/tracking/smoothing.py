@@ -7,6 +7,8 @@ summed up by the filter's set at one end, and by the box that the backward pass 
 other.
 """
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from copy import copy
@@ -54,12 +56,24 @@ def smooth(
 
     Parameters
     ----------
-    problem, x0, functional, window
+    problem : Problem or NonlinearProblem
+        The plant and its stated bounds.
+    y : array_like, (T, outputs)
+        The measurements. NaN is a missing value.
+    u : array_like, (T, inputs), optional
+        The known inputs. Each row is held until the next sample.
+    time : array_like, (T,), optional
+        The time of each sample, as for `Tracker.run`. Without it, samples are `dt` apart.
+    theta : array_like, (T, measured parameters), optional
+        Held like u.
+    x0 : array_like, (states,), optional
+        The first guess; the problem's by default.
+    functional : array_like, (estimates, states), optional
+        Rows L, to bound L x in place of x.
+    window : int, optional
         As for `Tracker`. The window reaches as far ahead as back.
-    y, u, time, theta
-        As for `Tracker.run`: y is (T, outputs), with NaN for a missing value.
     progress : callable, optional
-        Is given a `Progress` now and then.
+        Called during long work with one argument, which has `stage`, `done` and `total`.
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """`Tracker`: the narrowest guaranteed interval, sample by sample."""
 
+from __future__ import annotations
+
 from copy import copy
 from typing import Any
 
@@ -145,6 +147,13 @@ class Tracker:
         -------
         Track
             A row for each sample.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> track = Tracker(level).run([1.0, np.nan, 1.5], time=[0, 1, 4])
+        >>> track.lower.round(2).ravel(), track.upper.round(2).ravel()
+        (array([0.5, 0.4, 1. ]), array([1.5, 1.6, 1.9]))
         """
         engine = copy(self._engine)
         record = Record.of(engine, y, u, time, theta)
@@ -168,7 +177,31 @@ class Tracker:
         time: float | None = None,
         theta: ArrayLike | None = None,
     ) -> Track:
-        """Take one sample and return one row of `run`."""
+        """Take one sample, carrying on from the last call.
+
+        Parameters
+        ----------
+        y : array_like, (outputs,)
+            NaN is a missing value.
+        u : array_like, (inputs,), optional
+            The known input, which is held until the next sample.
+        time : float, optional
+            The time of the sample, as for `run`.
+        theta : array_like, (measured parameters,), optional
+            Held like u.
+
+        Returns
+        -------
+        Track
+            One row of `run`, without the first axis.
+
+        Examples
+        --------
+        >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
+        >>> now = Tracker(level).step(1.0)
+        >>> now.lower.round(2), now.upper.round(2)
+        (array([0.5]), array([1.5]))
+        """
         given = {"u": u, "time": time, "theta": theta}
         track = self.run(one_row(y, "y"), **{k: one_row(v, k) for k, v in given.items() if v is not None})
         return Track(**{name: column[0] for name, column in vars(track).items()})
