@@ -59,7 +59,7 @@ def membership(count: int, dim: int) -> Case:
     A, b, points = sphere(count, dim), np.ones(count), rng.normal(size=(1000, dim)) / 2
     P = Polyhedron(A, b)
     routes: Routes = {
-        "polyobs": lambda: sum(x in P for x in points),
+        "polyobs": lambda: int(P.contains(points).sum()),
         "product": lambda: int((points @ A.T <= b).all(axis=1).sum()),
     }
     return "contains", f"1000 points, {count} rows in {dim}-D", routes

@@ -48,8 +48,8 @@ _STARTUP = ("row", "start", "stop", "taps")
 def save_design(d: Design, path: FilePath) -> None:
     """Write a design, with its problem, to one JSON file: whole, or not at all. No number is rounded.
 
-    The file is of format version 1, unless the problem has a first guess, offsets, limits or parameters.
-    It is then of version 2, which also keeps a continuous model.
+    The file is of format version 1, unless the problem has a first guess, offsets, limits, parameters or a
+    zonotope. It is then of version 2, which also keeps a continuous model.
 
     Parameters
     ----------
@@ -171,7 +171,12 @@ def _problem_tables(problem: Problem) -> tuple[int, dict[str, Any]]:
     A continuous model comes with its sampled matrices, because another library may round them differently.
     """
     table = table_of(problem, as_sampled=True)
-    if table.keys() <= _FIRST_PROBLEM_KEYS and problem.design.keys() <= _FIRST_DESIGN_KEYS:
+    has_zonotope = any(isinstance(part, dict) and "generators" in part for part in table.values())
+    if (
+        not has_zonotope
+        and table.keys() <= _FIRST_PROBLEM_KEYS
+        and problem.design.keys() <= _FIRST_DESIGN_KEYS
+    ):
         return 1, {"problem": table}
     sampled = continuous_model(problem) and {key: table.get(key) for key in _SAMPLED}
     return 2, {"problem": table_of(problem), "sampled": sampled}

@@ -9,7 +9,8 @@ from polyobs.errors import InputError, PolyobsError
 from polyobs.files.documents import known_keys, require_keys
 from polyobs.files.matrices import numbers, vector
 from polyobs.files.text import folded
-from polyobs.geometry.polyhedron import Polyhedron, box_bounds, given_arrays
+from polyobs.geometry.polyhedron import Polyhedron, box_bounds, given_arrays, given_terms, zonotope_parts
+from polyobs.model.corners import proved_corners
 from polyobs.model.matlab_syntax import quoted
 from polyobs.model.matrices import plant_matrices
 from polyobs.model.options import DEFAULTS
@@ -21,7 +22,12 @@ _BOUNDS = ("disturbance", "noise", "initial_error")
 _LIMITS = ("state_limits", "input_limits")
 _VECTORS = ("x0", "offset", "output_offset")
 _PARAMETER_KEYS = ("name", "lower", "upper", "kind", *"ABCD")
-_SET_FORMS = (("lower", "upper"), ("A", "b", "Ae", "be"), ("vertices", "rays", "lines"))
+_SET_FORMS = (
+    ("lower", "upper"),
+    ("A", "b", "Ae", "be"),
+    ("vertices", "rays", "lines"),
+    ("generators", "center"),
+)
 _SET_KEYS = tuple(key for form in _SET_FORMS for key in form)
 _OTHER_NAMES = {"ts": "dt", "sample_time": "dt", "sampling_time": "dt"}
 
@@ -115,13 +121,16 @@ def options_of(table: Any) -> dict[str, Any]:
 
 
 def set_table(bound: Polyhedron) -> dict[str, Array]:
-    """A polyhedron as it was given, so that nothing is converted or rounded."""
+    """A polyhedron as it was given. One that no form holds is written by the corners that the proofs use."""
     if (box := box_bounds(bound)) is not None:
         return dict(zip(_SET_FORMS[0], box, strict=True))
-    return {key: array for key, array in given_arrays(bound).items() if len(array)} or {
-        "A": bound.A,
-        "b": bound.b,
-    }
+    if (zonotope := zonotope_parts(bound)) is not None:
+        return {"generators": zonotope[1], "center": zonotope[0]}
+    if given_terms(bound) is None:
+        arrays = given_arrays(bound)
+    else:
+        arrays = {"vertices": proved_corners(bound), "rays": bound.rays, "lines": bound.lines}
+    return {key: array for key, array in arrays.items() if len(array)} or {"A": bound.A, "b": bound.b}
 
 
 def set_of(table: Any, name: str, size: int) -> Polyhedron:
@@ -130,9 +139,11 @@ def set_of(table: Any, name: str, size: int) -> Polyhedron:
     forms = [form for form in _SET_FORMS if parts.keys() & set(form)]
     if len(forms) != 1:
         given = " and ".join(parts) or "nothing"
-        raise InputError(f"{name} gives {given}: give lower and upper, or A and b, or vertices")
+        raise InputError(f"{name} gives {given}: give lower and upper, A and b, vertices, or generators")
     if "lower" in forms[0]:
         return _box(parts, name, size)
+    if "generators" in forms[0]:
+        return _zonotope(parts, name, size)
     for group in (("A", "b"), ("Ae", "be"), ("vertices",)):
         if parts.keys() & set(group) or group[0] == forms[0][0] == "vertices":
             require_keys(parts, group, name)
@@ -164,6 +175,18 @@ def _box(parts: dict[str, Any], name: str, size: int) -> Polyhedron:
     for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise InputError(f"{name} runs from {lower[i]:g} to {upper[i]:g} in entry {i}: put lower below upper")
     return Polyhedron.box(lower, upper)
+
+
+def _zonotope(parts: dict[str, Any], name: str, size: int) -> Polyhedron:
+    require_keys(parts, ("generators",), name)
+    key = f"{name}.generators"
+    G = as_matrix(numbers(parts["generators"], key), key, vector="row" if size == 1 else "column")
+    if len(G) != size:
+        raise InputError(f"{key} has {len(G)} rows: give {size}, and one column for each generator")
+    center = vector(parts.get("center", [0]), f"{name}.center")
+    if len(center) not in (1, size) or not np.isfinite(center).all():
+        raise InputError(f"{name}.center must hold {size} finite numbers, or just one")
+    return Polyhedron.zonotope(G, np.broadcast_to(center, size))
 
 
 def _rows(value: Any, name: str, size: int) -> Array:

@@ -1,10 +1,11 @@
 """Checking the arguments of Polyhedron."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from polyobs.common.arrays import Array, as_array, as_count, as_matrix
+from polyobs.common.arrays import Array, as_array, as_count, as_matrix, as_number
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.hv_arrays import Generators, Halfspaces
 
@@ -88,6 +89,42 @@ def selection(axes: Any, dim: int) -> Array:
     if chosen.ndim > 1 or not len(chosen) or not np.isin(chosen, np.arange(dim)).all():
         raise InputError(f"axes must list coordinates from 0 to {dim - 1}, but is {chosen.tolist()[:10]}")
     return (chosen[:, None] == np.arange(dim)).astype(float)
+
+
+def zonotope(G: Any, center: Any) -> tuple[Array, Array]:
+    """The centre, and the generators as columns. A flat list is one generator, except on a line."""
+    is_interval = center is not None and as_array(center, "center").size == 1
+    G = as_matrix(G, "G", vector="row" if is_interval else "column")
+    n = dimension(len(G))
+    if center is not None and (size := as_array(center, "center").size) != n:
+        raise InputError(
+            f"G is {n}×{G.shape[1]} but center has {size} entries: give G one row per coordinate, and one "
+            "column per generator"
+        )
+    return np.zeros(n) if center is None else point(center, n, "center"), G
+
+
+def many_points(value: Any, dim: int) -> tuple[Array, float]:
+    """One point or rows of them, and their largest coordinate in size. Floats are not copied."""
+    is_ready = type(value) is np.ndarray and value.dtype == np.float64 and value.shape[1:] == (dim,)
+    if is_ready and value.size and (size := max(value.max(), -value.min())) < np.inf:
+        return value, size
+    points = vectors(value, "points", dim)
+    return points, np.abs(points).max(initial=0.0)
+
+
+def fixed_coordinates(values: Any, dim: int) -> tuple[Array, Array]:
+    """From {index: value}, the point that has them and is 0 elsewhere, and the other axes as columns."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"a slice takes a dictionary such as {{2: 0.5}}, but got {type(values).__name__}")
+    origin = np.zeros(dim)
+    for index, value in values.items():
+        if as_count(index, "the index of a slice") >= dim:
+            raise InputError(f"a slice fixes coordinates from 0 to {dim - 1}, but names {index}")
+        origin[index] = as_number(value, f"the value of coordinate {index}")
+    if len(values) == dim:
+        raise InputError("the slice fixes every coordinate: to test a point, write x in P")
+    return origin, np.delete(np.eye(dim), list(values), axis=1)
 
 
 def generator(rng: Any) -> np.random.Generator:

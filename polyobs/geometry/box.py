@@ -109,6 +109,12 @@ class Box(Shape):
                 ] = np.inf
         return values
 
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        ends = np.where(directions > 0, self.upper, self.lower)
+        rays = np.where(np.isinf(ends), np.sign(directions), 0.0)
+        corners = np.where(directions > 0, self.core[1], self.core[0])
+        return self.support(directions), np.where(rays.any(axis=1, keepdims=True), rays, corners)
+
     def contains(self, x: Array) -> bool:
         room = self.grain + 2 * ROUNDING * np.abs(self.core).max(axis=0)
         return bool(((self.lower - room <= x) & (x <= self.upper + room)).all())

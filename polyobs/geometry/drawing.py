@@ -8,12 +8,17 @@ from polyobs.common.arrays import Array
 from polyobs.errors import InputError
 from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
+from polyobs.geometry.image import Image
 from polyobs.geometry.incidence import vertex_sets
+from polyobs.geometry.listing import traced
 from polyobs.geometry.operations import intersection
 from polyobs.geometry.representations import Shape
 from polyobs.geometry.rounding import ROUNDING, in_range
 
 _FILL_OPACITY = 0.35
+
+# A set whose facets may be many is drawn from within, to this part of its width: in a plane, and in space.
+_COARSENESS = (3e-4, 5e-3)
 
 # The view of an unbounded set spans at least this part of its distance from the origin.
 _LEAST_VIEW = 1e-6
@@ -30,6 +35,8 @@ def draw(shape: Shape, ax: Any, style: dict[str, Any]) -> Any:
     with in_range():
         if shape.is_empty:
             return ax
+        if isinstance(shape, Image):
+            shape = shape.listed if shape.lists_facets else traced(shape, _COARSENESS[shape.dim == 3])
         shape = shape if shape.is_bounded else _clipped(shape)
         vertices = shape.description.generators.vertices
         faces = _faces(shape, vertices) if shape.affine_dim > 1 else []

@@ -8,7 +8,7 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.errors import LimitError
-from polyobs.geometry.rounding import RESOLUTION, highest, product
+from polyobs.geometry.rounding import RESOLUTION, blocks, highest, product
 
 # The most vertices or facets (each simplex of a facet counts) that a conversion may produce.
 MAX_FACES = 250_000
@@ -66,6 +66,17 @@ class Generators:
         for ray in self.directions():
             values[product(directions, ray, tolerance) > 0] = np.inf
         return values
+
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        """The supports, and for each a vertex that gives it, or a ray where it is inf."""
+        points = np.empty(directions.shape)
+        for part in blocks(len(directions), len(self.vertices)):
+            points[part] = self.vertices[(directions[part] @ self.vertices.T).argmax(axis=1)]
+        values = (directions * points).sum(axis=1)
+        for ray in self.directions():
+            endless = product(directions, ray) > 0
+            values[endless], points[endless] = np.inf, ray
+        return values, points
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,13 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.errors import LimitError, NumericalError
+from polyobs.geometry import zonotope
 from polyobs.geometry.box import Box
 from polyobs.geometry.elimination import spread
 from polyobs.geometry.exact import exact_incidence
+from polyobs.geometry.image import Image
 from polyobs.geometry.incidence import vertex_sets
-from polyobs.geometry.operations import translated
+from polyobs.geometry.operations import plain, translated
 from polyobs.geometry.qhull import checked_hull
 from polyobs.geometry.representations import Intersection, Shape
 from polyobs.geometry.rounding import ROUNDING, blocks
@@ -38,8 +40,10 @@ def volume(shape: Shape) -> float:
     """The volume of a bounded set with an interior."""
     if isinstance(shape, Box):
         factors = shape.upper - shape.lower
+    elif isinstance(shape, Image) and not shape.terms and zonotope.has_few_determinants(shape.edges):
+        return zonotope.volume(shape.edges)
     else:
-        body = _Body(_near_origin(shape))
+        body = _Body(_near_origin(plain(shape)))
         factors = np.append(1 / np.abs(np.diag(body.triangular)), body.decomposed().volume)
     fractions, exponents = np.frexp(factors)  # a product of many widths may pass the range on its way
     with np.errstate(over="ignore"):
@@ -62,7 +66,7 @@ def sampler(shape: Shape) -> Sampler:
         low, high = shape.lower, shape.upper
         draw = lambda count, rng: np.minimum(rng.uniform(low, high, (count, shape.dim)), high)  # noqa: E731
     else:
-        draw = _Body(shape).decomposed().sample
+        draw = _Body(plain(shape)).decomposed().sample
 
     def within_limit(count: int, rng: np.random.Generator) -> Array:
         if count * shape.dim > MAX_SAMPLE:

@@ -1,19 +1,15 @@
-"""The algebra of sets. Each operation takes the cheapest route that its operands' forms allow."""
+"""The algebra of sets. A result keeps its operands' form where that is closed, or else is an `Image`."""
 
 import numpy as np
 
-from polyobs.common.arrays import EPS, Array
-from polyobs.errors import LimitError
+from polyobs.common.arrays import Array
 from polyobs.geometry.box import Box, nothing, shape_of
-from polyobs.geometry.elimination import column_scales, echelon
-from polyobs.geometry.hv_arrays import MAX_POINTS, Generators, Halfspaces
-from polyobs.geometry.incidence import neighbours
+from polyobs.geometry.hv_arrays import Generators, Halfspaces
+from polyobs.geometry.image import Image, nearly_solved, restricted
+from polyobs.geometry.listing import mapped
 from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
-from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, highest, product, slack
+from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, product, slack
 from polyobs.geometry.spans import Span
-
-# The most linear programs that the projection of a set with too many vertices may solve.
-MAX_PROJECTION_PROGRAMS = 5000
 
 # The rounding of one set may blur at most this part of another that it is intersected with.
 _MOST_GRAIN = 1e-5
@@ -26,6 +22,25 @@ def generated(V: Generators, grain: Array | None = None) -> Shape:
     return Hull(Generators(V.vertices, V.rays[V.rays.any(axis=1)], V.lines[V.lines.any(axis=1)]), grain)
 
 
+def zonotope(centre: Array, edges: Array) -> Shape:
+    """{centre + edges ξ : |ξ| ≤ 1}: a Box if each generator lies along an axis."""
+    return _simplest(Image(centre, edges, []))
+
+
+def _simplest(P: Image) -> Shape:
+    if P.terms or (np.count_nonzero(P.edges, axis=0) > 1).any():
+        return P
+    radii = np.abs(P.edges).sum(axis=1)
+    return Box(P.centre - radii, P.centre + radii, P.inherited_grain)
+
+
+def plain(P: Shape) -> Shape:
+    """The set by its rows or by its vertices, whatever that costs."""
+    if not isinstance(P, Image):
+        return P
+    return nothing(P.dim) if P.is_empty else P.listed
+
+
 def is_subset(P: Shape, Q: Shape) -> bool:
     """P ⊆ Q."""
     if P is Q or P.is_empty or Q.is_empty:
@@ -36,13 +51,17 @@ def is_subset(P: Shape, Q: Shape) -> bool:
         return bool(((Q.lower - room <= P.lower) & (P.upper <= Q.upper + room)).all())
     if spans := _spans(P, Q):
         return spans[1].contains(spans[0])
-    if isinstance(P, Hull) and P.is_bounded and isinstance(Q, Hull) and not Q.lists_facets:
-        return all(Q.contains(x) for x in P.given.vertices)
-    return bool(satisfies(P, *_rows(Q).inequalities(), Q).all())
+    if not Q.lists_facets and P.is_bounded and (isinstance(P, Hull) or P.lists_vertices):
+        return all(Q.contains(x) for x in _points(P).vertices)
+    return bool(satisfies(_cheaply(P), *_rows(plain(Q)).inequalities(), plain(Q)).all())
 
 
 def intersection(P: Shape, Q: Shape) -> Shape:
     """P ∩ Q."""
+    if not P.lists_facets or not Q.lists_facets:
+        P, Q = (Q, P) if P.lists_facets else (P, Q)
+        return restricted(P, np.eye(P.dim), Q)
+    P, Q = plain(P), plain(Q)
     grain = np.maximum(_grain_within(P, Q), _grain_within(Q, P))
     if isinstance(P, Box) and isinstance(Q, Box):
         return Box(np.maximum(P.lower, Q.lower), np.minimum(P.upper, Q.upper), grain)
@@ -56,9 +75,14 @@ def intersection(P: Shape, Q: Shape) -> Shape:
     return shape_of(Halfspaces(*stacked), grain)
 
 
+def _own_grain(P: Shape) -> Array:
+    """The rounding in P's rows. Computed rows are as good as their points."""
+    return P.outline.noise if isinstance(P, Hull) else P.grain
+
+
 def _grain_within(P: Shape, other: Shape) -> Array:
     """The rounding in P's rows, short of blurring away another set that is far smaller."""
-    grain = P.outline.noise if isinstance(P, Hull) else P.grain  # computed rows are as good as their points
+    grain = _own_grain(P)
     if not grain.any() or other.is_empty:
         return grain
     if isinstance(other, Intersection):
@@ -82,7 +106,8 @@ def convex_hull(P: Shape, Q: Shape) -> Shape:
     if spans := _spans(P, Q):
         return Subspace(Span.add(*spans))
     U, V = P.generators, Q.generators
-    return _joined(np.vstack([U.vertices, V.vertices]), U, V, np.maximum(P.grain, Q.grain))
+    joined = (np.vstack(pair) for pair in zip(vars(U).values(), vars(V).values(), strict=True))
+    return Hull(Generators(*joined), np.maximum(P.grain, Q.grain))
 
 
 def minkowski_sum(P: Shape, Q: Shape) -> Shape:
@@ -96,65 +121,23 @@ def minkowski_sum(P: Shape, Q: Shape) -> Shape:
     for first, second in ((P, Q), (Q, P)):
         if isinstance(second, Box | Hull) and second.is_bounded and not np.ptp(second.core, axis=0).any():
             return translated(first, second.core[0])
-        is_segment = isinstance(second, Hull) and second.is_bounded and len(second.given.vertices) == 2
-        if (
-            is_segment
-            and isinstance(first, Intersection)
-            and 2 < first.dim == first.affine_dim
-            and first.is_bounded
-        ):
-            return _swept(first, second.generators.vertices)
-    U, V = P.generators, Q.generators
-    grain = np.maximum(np.maximum(P.grain, Q.grain), ROUNDING * np.abs([*P.core, *Q.core]).max(axis=0))
-    return _joined(_pairwise_sums(U.vertices, V.vertices), U, V, grain)
+    return Image.of(P).plus(Image.of(Q))
 
 
-def _swept(P: Shape, ends: Array) -> Shape:
-    """A polytope plus a segment, by its rows (Fourier and Motzkin), which no hull of points blurs.
-
-    Each pair of neighbouring facets, one facing along the segment and one against it, gives a new one.
-    """
-    vertices, H = P.generators.vertices, P.facets  # in this order, the facets take no linear programs
-    rates = product(H.A, ends[1] - ends[0])
-    i, j = neighbours(H.A, H.b, vertices, P.grain)
-    i, j = i[(rates[i] > 0) & (rates[j] < 0)], j[(rates[i] > 0) & (rates[j] < 0)]
-    rows = np.column_stack([H.A, H.b])
-    ahead, behind = (
-        rows[i] * (-rates[j] / (rates[i] - rates[j]))[:, None],
-        rows[j] * (rates[i] / (rates[i] - rates[j]))[:, None],
-    )
-    rows = np.vstack([rows, flushed(ahead + behind, np.abs(ahead) + np.abs(behind), ROUNDING)])
-    A = rows[:, :-1]
-    return Intersection(Halfspaces.of(A, rows[:, -1] + highest(A, ends)), P.grain)
-
-
-def _pairwise_sums(X: Array, Y: Array) -> Array:
-    if X.shape[1] == 2 and min(len(X), len(Y)) > 16:
-        return _planar_sums(X, Y)
-    if len(X) * len(Y) * max(X.shape[1], 4) > 4 * MAX_POINTS:
-        raise LimitError(
-            f"the sum of sets with {len(X)} and {len(Y)} vertices in {X.shape[1]} dimensions needs more than "
-            f"{MAX_POINTS} points: add their supports instead, or use a simpler set"
+def cartesian_product(P: Shape, Q: Shape) -> Shape:
+    """{(p, q)}."""
+    if P.is_empty or Q.is_empty:
+        return nothing(P.dim + Q.dim)
+    if isinstance(P, Box) and isinstance(Q, Box):
+        return Box(np.append(P.lower, Q.lower), np.append(P.upper, Q.upper), np.append(P.grain, Q.grain))
+    first, second = np.split(np.eye(P.dim + Q.dim), [P.dim])
+    if isinstance(P, Box | Intersection) and isinstance(Q, Box | Intersection):
+        G, H = _rows(P), _rows(Q)
+        A, Ae = np.vstack([G.A @ first, H.A @ second]), np.vstack([G.Ae @ first, H.Ae @ second])
+        return shape_of(
+            Halfspaces(A, np.append(G.b, H.b), Ae, np.append(G.be, H.be)), np.append(P.grain, Q.grain)
         )
-    return (X[:, None] + Y).reshape(-1, X.shape[1])
-
-
-def _planar_sums(X: Array, Y: Array) -> Array:
-    """The vertices of the sum of two convex polygons: walk round both, taking the edges by their angle."""
-    frame = Hull(Generators.of(X)).outline.cloud.frame
-    rings, angles = [], []
-    for points in (X, Y):
-        own = Hull(Generators.of(points)).outline.cloud.frame
-        if frame.shape[1] < 2 or own.shape[1] < 2:
-            return (X[:, None] + Y).reshape(-1, 2)
-        order = np.argsort(np.arctan2(*((points - points.mean(axis=0)) @ own).T))
-        ring = points[order if np.linalg.det(own) * np.linalg.det(frame) > 0 else order[::-1]]
-        turns = np.arctan2(*((np.roll(ring, -1, axis=0) - ring) @ frame).T)
-        start = int((turns - np.roll(turns, 1)).argmin())
-        rings.append(np.roll(ring, -start, axis=0))
-        angles.append(np.roll(turns, -start))
-    from_first = np.argsort(np.concatenate(angles), kind="stable") < len(X)
-    return rings[0][np.cumsum(from_first) % len(X)] + rings[1][np.cumsum(~from_first) % len(Y)]
+    return minkowski_sum(image(first.T, P), image(second.T, Q))
 
 
 def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
@@ -163,6 +146,7 @@ def pontryagin_difference(P: Shape, Q: Shape) -> Shape:
         return Box(np.full(P.dim, -np.inf), np.full(P.dim, np.inf)) if Q.is_empty else P
     if spans := _spans(P, Q):
         return P if Span.contains(*spans) else nothing(P.dim)
+    P, Q = plain(P), _cheaply(Q)
     H = _rows(P)
     A, b = H.inequalities()
     reach = Q.reach(A)
@@ -182,6 +166,8 @@ def translated(P: Shape, shift: Array) -> Shape:
     """P + shift."""
     if not shift.any():
         return P
+    if isinstance(P, Image):
+        return P.plus(Image(shift, None, []))
     grain = np.maximum(P.grain, ROUNDING * np.abs(shift) / 4)
     if isinstance(P, Box):
         return Box(P.lower + shift, P.upper + shift, grain)
@@ -198,6 +184,8 @@ def scaled(P: Shape, factor: float) -> Shape:
         return P
     if factor == 0:
         return Box(np.zeros(P.dim), np.zeros(P.dim))
+    if isinstance(P, Image):
+        return P.mapped(factor * np.eye(P.dim))
     grain, sign = abs(factor) * P.grain, np.sign(factor)
     if isinstance(P, Subspace):
         return P
@@ -215,6 +203,9 @@ def preimage(M: Array, P: Shape) -> Shape:
     """{x : M x ∈ P}."""
     if (span := _span_to_map(P)) is not None:
         return Subspace(span.preimage(M))
+    if not P.lists_facets:
+        return _pulled_back(M, Image.of(P))
+    P = plain(P)
     H = _rows(P)
     A, Ae = product(H.A, M, ROUNDING), product(H.Ae, M, ROUNDING)
     if isinstance(P, Hull):  # a row that vanishes leaves 0 ≤ b, and b was rounded
@@ -222,6 +213,23 @@ def preimage(M: Array, P: Shape) -> Shape:
         b = np.where(A.any(axis=1), H.b, flushed(H.b, np.abs(H.A) @ noise, 1.0))
         return shape_of(Halfspaces(A, b, Ae, flushed(H.be, np.abs(H.Ae) @ noise, 1.0)))
     return shape_of(Halfspaces(A, H.b, Ae, H.be))
+
+
+def section(P: Shape, origin: Array, axes: Array) -> Shape:
+    """{y : origin + axes y ∈ P}, where `axes` are columns of the identity."""
+    if P.is_empty or not P.lists_facets:
+        return nothing(axes.shape[1]) if P.is_empty else preimage(axes, translated(P, -origin))
+    P = plain(P)
+    H, grain = _rows(P), _own_grain(P) + ROUNDING * np.abs(origin)
+    # A section that only touches the set leaves offsets that are zero but for rounding.
+    b, be = (flushed(slack(A, h, origin), np.abs(A) @ grain, 1.0) for A, h in ((H.A, H.b), (H.Ae, H.be)))
+    return shape_of(Halfspaces(H.A @ axes, b, H.Ae @ axes, be), grain @ axes)
+
+
+def _pulled_back(M: Array, P: Image) -> Shape:
+    """The preimage with x among the variables, counted from a point that M takes near the set."""
+    start, free = nearly_solved(M, P.lifting.centre), np.full(M.shape[1], np.inf)
+    return restricted(Image.of(Box(-free, free)).plus(Image(start, None, [])), M, P)
 
 
 def image(M: Array, P: Shape) -> Shape:
@@ -232,75 +240,14 @@ def image(M: Array, P: Shape) -> Shape:
         return Subspace(span.image(M))
     if isinstance(P, Box) and max(np.count_nonzero(M, axis=k).max() for k in (0, 1)) <= 1:
         return Box(-P.support(-M), P.support(M))
-    if P.lists_vertices:
-        return _mapped(M, _points(P))
-    if M.shape[1] <= len(M) and len(echelon(M).rows) == M.shape[1]:
-        return _embedded(M, _rows(P))
-    if isinstance(P, Box):
-        return _zonotope(M, P)
-    assert isinstance(P, Intersection)
-    if len(M) > 2 and P.affine_dim <= 6:  # the image has nearly as many faces as the set
-        return _mapped(M, P.generators)
-    return _projected(M, P)
+    if isinstance(P, Hull) or P.span is not None:
+        return mapped(M, _points(P))
+    return _simplest(Image.of(P).mapped(M))
 
 
-def _mapped(M: Array, V: Generators) -> Shape:
-    # Rounding leaves a flat image flat only to the digits of the terms, which may dwarf their sum.
-    terms = np.abs(V.vertices) @ np.abs(M.T)
-    points = flushed(V.vertices @ M.T, terms, 2 * EPS)
-    return generated(Generators(points, product(V.rays, M.T), product(V.lines, M.T)), ROUNDING * terms.max(0))
-
-
-def _embedded(M: Array, H: Halfspaces) -> Shape:
-    """The image under a map with independent columns, which a left inverse undoes."""
-    graph = echelon(M)
-    rows, inverse = sorted(graph.rows), np.zeros(M.T.shape)
-    left, right = column_scales(M[rows].T), column_scales(M[rows])
-    inverse[:, rows] = right[:, None] * np.linalg.inv(left[:, None] * M[rows] * right) * left
-    off = np.delete(np.eye(len(M)) - product(M, inverse), rows, axis=0)
-    Ae, be = np.vstack([product(H.Ae, inverse), off]), np.append(H.be, np.zeros(len(off)))
-    return shape_of(Halfspaces(product(H.A, inverse, ROUNDING), H.b, Ae, be))
-
-
-def _zonotope(M: Array, P: Box) -> Shape:
-    """The sum of the images of a box's edges, with the inner points dropped at each step."""
-    low, high = P.core
-    total = _mapped(M, Generators(((low + high) / 2)[None], P.rays, P.lines))
-    edges = (M * (high - low) / 2).T
-    for edge in edges[edges.any(axis=1)]:
-        total = minkowski_sum(total, Hull(Generators.of(np.array([-edge, edge]))))
-    return total
-
-
-def _projected(M: Array, P: Intersection) -> Shape:
-    """The image from within (Lassez and Lassez): an LP pushes each facet out, until none moves."""
-    start = P.chart.points(P.chart.centre)[None]
-    V, settled, programs = Generators(start, start[:0], P.lines), set(), 0
-    while True:
-        inner = _mapped(M, V)
-        A, b = inner.facets.inequalities()
-        order = np.argsort(np.arctan2(A[:, 0], A[:, -1]))  # each program starts from a near one
-        A, b, points, rays = A[order], b[order], [], []
-        for row, bound, room in zip(A, b, inner.blur(A, inner.core), strict=True):
-            if row.tobytes() in settled:
-                continue
-            programs += 1
-            if programs > MAX_PROJECTION_PROGRAMS:
-                raise LimitError(
-                    f"the image of a set with {len(P.given.A)} rows in {P.dim} dimensions needs more than "
-                    f"{MAX_PROJECTION_PROGRAMS} linear programs: keep fewer coordinates, or use support"
-                )
-            c = product(row, M, ROUNDING)
-            value, x = P.maximizer.maximum(c)
-            if value == np.inf:
-                rays.append(x)
-            elif c @ x > bound + room:
-                points.append(x)
-            else:
-                settled.add(row.tobytes())
-        if not points and not rays:
-            return inner
-        V = Generators(np.vstack([V.vertices, *points]), np.vstack([V.rays, *rays]), V.lines)
+def _cheaply(P: Shape) -> Shape:
+    """An unbounded set by its rows or by its vertices, if they are few: `reach` needs its rays."""
+    return plain(P) if isinstance(P, Image) and P.lists_facets and not P.is_bounded else P
 
 
 def _span_to_map(P: Shape) -> Span | None:
@@ -323,7 +270,3 @@ def _rows(P: Shape) -> Halfspaces:
 def _points(P: Shape) -> Generators:
     """The fewest generators that are at hand."""
     return P.given if isinstance(P, Hull) and not P.is_converted else P.generators
-
-
-def _joined(points: Array, U: Generators, V: Generators, grain: Array) -> Shape:
-    return Hull(Generators(points, np.vstack([U.rays, V.rays]), np.vstack([U.lines, V.lines])), grain)

@@ -1,25 +1,30 @@
 """The public face of the geometry: one immutable class for every convex polyhedron."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from polyobs.common.arrays import Array, as_array, as_count, as_number, frozen
-from polyobs.errors import InputError
-from polyobs.geometry import arguments, measure, operations
+from polyobs.errors import InfeasibleError, InputError
+from polyobs.geometry import arguments, measure, operations, points
 from polyobs.geometry.box import Box, nothing, shape_of
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.hv_arrays import Generators, Halfspaces
+from polyobs.geometry.image import Image, Lifting
 from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.rounding import CONTAINMENT, in_range
 from polyobs.geometry.spans import Span
+from polyobs.geometry.sparse_rows import SparseRows
 
 
 class Polyhedron:
     """The convex set {x : A x ≤ b, Ae x = be}. It may be empty, flat or unbounded, and never changes.
 
-    The other description, by vertices, rays and lines, is computed on first use and kept. Operators
+    A set is held by its inequalities (H-representation), by its vertices, rays and lines (V-representation),
+    or as the linear image of a polyhedron in more dimensions, such as a constrained zonotope. Operations
+    return whichever is at hand, and `A` and `vertices` are computed on first use and kept. Operators
     follow the mathematics: ``x in P``, ``P <= Q``, ``P == Q``, ``P & Q``, ``P + Q`` (Minkowski),
     ``P - Q`` (Pontryagin), ``M @ P`` and ``2 * P``. A vector in place of Q shifts the set.
 
@@ -64,6 +69,29 @@ class Polyhedron:
     def box(cls, lower: Any, upper: Any) -> "Polyhedron":
         """The set lower ≤ x ≤ upper. Bounds may be infinite or equal; if they cross, it is empty."""
         return cls._of(Box(*arguments.bounds(lower, upper)))
+
+    @classmethod
+    def zonotope(cls, G: Any, center: Any = None) -> "Polyhedron":
+        """The zonotope {center + G ξ : |ξ| ≤ 1}, where each entry of ξ is bounded on its own.
+
+        Parameters
+        ----------
+        G : array_like, shape (n, p)
+            One generator in each column.
+        center : array_like, shape (n,), optional
+            The origin by default.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> hexagon = Polyhedron.zonotope([[1, 0, 1], [0, 1, 1]])
+        >>> len(hexagon.vertices), hexagon.volume
+        (6, 12.0)
+        """
+        return cls._of(operations.zonotope(*arguments.zonotope(G, center)))
 
     @classmethod
     def empty(cls, n: int) -> "Polyhedron":
@@ -114,7 +142,7 @@ class Polyhedron:
     @cached_property
     @in_range()
     def _halfspaces(self) -> Halfspaces:
-        return Halfspaces(*map(frozen, vars(self._shape.halfspaces).values()))
+        return Halfspaces(*map(frozen, vars(operations.plain(self._shape).halfspaces).values()))
 
     @property
     def A(self) -> Array:
@@ -173,6 +201,170 @@ class Polyhedron:
             values = np.full(len(rows), -np.inf) if self.is_empty else self._shape.support(rows) + 0.0
         return values if directions.ndim == 2 else float(values[0])
 
+    def support_point(self, c: Any) -> Array:
+        """A point of the set at which c·x is largest.
+
+        Parameters
+        ----------
+        c : array_like, shape (n,) or (k, n)
+            One direction, or rows of them.
+
+        Returns
+        -------
+        ndarray, shaped like c
+
+        Raises
+        ------
+        InfeasibleError
+            If the set is empty, or unbounded along c.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 0], [1, 2]).support_point([-1, 1])
+        array([0., 2.])
+        """
+        directions = arguments.vectors(c, "c", self.dim)
+        with in_range():
+            values, found = self._occupied("support point").extremes(directions.reshape(-1, self.dim))
+        if (values == np.inf).any():
+            raise InfeasibleError("the set is unbounded along c, so no point is furthest: bound it by a box")
+        return found.reshape(directions.shape) + 0.0
+
+    def bounding_box(self) -> tuple[Array, Array]:
+        """The least and the largest value of each coordinate (the interval hull).
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (n,)
+            Infinite where the set is unbounded. The empty set gives inf and −inf, from which
+            `Polyhedron.box` makes it again.
+
+        Examples
+        --------
+        >>> Polyhedron.zonotope([[1, 1], [0, 1]]).bounding_box()
+        (array([-2., -1.]), array([2., 1.]))
+        """
+        return 0.0 - self.support(-np.eye(self.dim)), self.support(np.eye(self.dim))
+
+    @in_range()
+    def chebyshev_ball(self) -> tuple[Array, float]:
+        """The largest ball in the set: it maximises r subject to a·x + |a| r ≤ b for each facet.
+
+        Returns
+        -------
+        centre : ndarray, shape (n,)
+            A point of the set, also where the radius is 0 or inf.
+        radius : float
+            0 for a flat set, and inf if balls of every size fit.
+
+        Raises
+        ------
+        InfeasibleError
+            If the set is empty.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 0], [2, 6]).chebyshev_ball()
+        (array([1., 3.]), 1.0)
+        """
+        centre, radius = points.chebyshev_ball(self._occupied("inner ball"))
+        return centre + 0.0, radius
+
+    @in_range()
+    def nearest(self, point: Any) -> Array:
+        """The point of the set at the least Euclidean distance from `point`. Nothing is listed.
+
+        Parameters
+        ----------
+        point : array_like, shape (n,)
+
+        Returns
+        -------
+        ndarray, shape (n,)
+
+        Raises
+        ------
+        InfeasibleError
+            If the set is empty.
+
+        Examples
+        --------
+        >>> Polyhedron.from_vertices([[0, 0], [2, 0], [0, 2]]).nearest([3, 3]).round(9)
+        array([1., 1.])
+        """
+        x = arguments.point(point, self.dim)
+        return points.nearest(self._occupied("nearest point"), x) + 0.0
+
+    def contains(self, points: Any) -> Any:
+        """Which points are in the set, with the tolerance of ``x in P``.
+
+        Where the facets are at hand, this costs one matrix product. Otherwise each point takes an LP.
+
+        Parameters
+        ----------
+        points : array_like, shape (k, n) or (n,)
+
+        Returns
+        -------
+        ndarray of bool, shape (k,); or one bool for one point
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 0], [1, 1]).contains([[0.5, 1], [2, 0]])
+        array([ True, False])
+        """
+        rows, size = arguments.many_points(points, self.dim)
+        return self._sieve(rows, size) if rows.ndim == 2 else rows in self
+
+    @cached_property
+    @in_range()
+    def _sieve(self) -> points.Sieve:
+        return points.Sieve(self._shape)
+
+    @in_range()
+    def product(self, other: "Polyhedron") -> "Polyhedron":
+        """The Cartesian product {(p, q) : p in P, q in Q}.
+
+        Parameters
+        ----------
+        other : Polyhedron
+            Q, in any number of dimensions.
+
+        Returns
+        -------
+        Polyhedron
+            In ``P.dim + Q.dim`` dimensions.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]).product(Polyhedron.box([2], [3]))
+        Polyhedron.box([0.0, 2.0], [1.0, 3.0])
+        """
+        shape = _shape_of(other)
+        arguments.dimension(self.dim + shape.dim)
+        return self._of(operations.cartesian_product(self._shape, shape))
+
+    @in_range()
+    def slice(self, values: Mapping[int, float]) -> "Polyhedron":
+        """The cross-section on which some coordinates have given values.
+
+        Parameters
+        ----------
+        values : dict
+            The value of each fixed coordinate, by its index from 0.
+
+        Returns
+        -------
+        Polyhedron
+            In the remaining coordinates, in their order.
+
+        Examples
+        --------
+        >>> Polyhedron([[-1, 0], [0, -1], [1, 1]], [0, 0, 2]).slice({0: 0.5})
+        Polyhedron.box([0.0], [1.5])
+        """
+        return self._of(operations.section(self._shape, *arguments.fixed_coordinates(values, self.dim)))
+
     @in_range()
     def preimage(self, M: Any) -> "Polyhedron":
         """The set {x : M x in P}. M need not be square or invertible."""
@@ -221,6 +413,7 @@ class Polyhedron:
 
     @in_range()
     def __contains__(self, x: Any) -> bool:
+        """Membership, ``x in P``. It errs towards True, by little more than rounding."""
         if isinstance(x, Polyhedron):
             raise InputError("`in` takes a point: to compare two sets, write P <= Q")
         point = arguments.point(x, self.dim)
@@ -228,29 +421,53 @@ class Polyhedron:
 
     @in_range()
     def __le__(self, other: "Polyhedron") -> bool:
+        """Inclusion, P ⊆ Q: the support of P along each row a·x ≤ b of Q is at most b.
+
+        It needs the facets of Q or the vertices of P, and errs towards True by 1e-10 of the width of P.
+        """
         return operations.is_subset(self._shape, self._operand(other))
 
     @in_range()
     def __ge__(self, other: "Polyhedron") -> bool:
+        """P ⊇ Q, which is ``Q <= P``."""
         return operations.is_subset(self._operand(other), self._shape)
 
     def __lt__(self, other: "Polyhedron") -> bool:
+        """Strict inclusion: P ⊆ Q, but not Q ⊆ P."""
         return self <= other and not self >= other
 
     def __gt__(self, other: "Polyhedron") -> bool:
+        """Strict inclusion: Q ⊆ P, but not P ⊆ Q."""
         return self >= other and not self <= other
 
     def __eq__(self, other: object) -> bool:
+        """Equality as sets, whatever their descriptions: P ⊆ Q and Q ⊆ P."""
         if not isinstance(other, Polyhedron):
             return NotImplemented
         return self.dim == other.dim and self <= other and self >= other
 
     @in_range()
     def __and__(self, other: "Polyhedron") -> "Polyhedron":
+        """The intersection P ∩ Q = {x : x in P and x in Q}. It stacks the rows of both.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [2]) & Polyhedron.box([1], [3])
+        Polyhedron.box([1.0], [2.0])
+        """
         return self._of(operations.intersection(self._shape, self._operand(other)))
 
     @in_range()
     def __add__(self, other: Any) -> "Polyhedron":
+        """The Minkowski sum P ⊕ Q = {p + q : p in P, q in Q}, or the shift {p + v} by a vector.
+
+        Supports add: h(P ⊕ Q, c) = h(P, c) + h(Q, c). No vertex or facet is listed.
+
+        Examples
+        --------
+        >>> (Polyhedron.box([0, 0], [1, 1]) + Polyhedron.zonotope([[1], [1]])).support([1, 1])
+        4.0
+        """
         if isinstance(other, Polyhedron):
             return self._of(operations.minkowski_sum(self._shape, self._operand(other)))
         return self._of(operations.translated(self._shape, arguments.point(other, self.dim, "the shift")))
@@ -259,15 +476,27 @@ class Polyhedron:
 
     @in_range()
     def __sub__(self, other: Any) -> "Polyhedron":
+        """The Pontryagin difference P ⊖ Q = {x : x + Q ⊆ P}, or the shift {p − v} by a vector.
+
+        Each row a·x ≤ b of P becomes a·x ≤ b − h(Q, a) (Kolmanovsky and Gilbert, 1998). So it needs the
+        facets of P, but only supports of Q. For {p − q}, write ``P + -Q``.
+
+        Examples
+        --------
+        >>> Polyhedron.box([-3], [3]) - Polyhedron.box([0], [1])
+        Polyhedron.box([-3.0], [2.0])
+        """
         if isinstance(other, Polyhedron):
             return self._of(operations.pontryagin_difference(self._shape, self._operand(other)))
         return self + -as_array(other, "the shift")
 
     def __rsub__(self, point: Any) -> "Polyhedron":
+        """The mirror image {v − p : p in P}, for a vector v."""
         return -self + point
 
     @in_range()
     def __mul__(self, factor: Any) -> "Polyhedron":
+        """Scaling about the origin, α P = {α p : p in P}, by a number of either sign."""
         if isinstance(factor, Polyhedron) or as_array(factor, "the factor").size != 1:
             raise InputError("a set can be multiplied by one number only: for a matrix, write M @ P")
         return self._of(operations.scaled(self._shape, as_number(factor, "the factor")))
@@ -275,15 +504,26 @@ class Polyhedron:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Polyhedron":
+        """Scaling about the origin, P / α = {p / α : p in P}."""
         if (number := as_number(divisor, "the divisor")) == 0:
             raise InputError("a set cannot be divided by 0")
         return self * (1 / number)
 
     def __neg__(self) -> "Polyhedron":
+        """The mirror image −P = {−p : p in P}."""
         return self * -1
 
     @in_range()
     def __rmatmul__(self, M: Any) -> "Polyhedron":
+        """The linear image M P = {M p : p in P}, for any M with `dim` columns.
+
+        Its support is h(M P, c) = h(P, Mᵀ c). No vertex or facet is listed.
+
+        Examples
+        --------
+        >>> ([[1, 2]] @ Polyhedron.box([-1, -1], [1, 1])).support([1])
+        3.0
+        """
         return self._of(operations.image(arguments.linear_map(M, self.dim, axis=1), self._shape))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -303,6 +543,13 @@ class Polyhedron:
             return f"Polyhedron.box({shape.lower.tolist()}, {shape.upper.tolist()})"
         if isinstance(shape, Subspace):
             return f"<Polyhedron in {self.dim}-D: a subspace of dimension {shape.affine_dim}>"
+        if isinstance(shape, Image):
+            kind = (
+                "the image of a polyhedron"
+                if shape.terms
+                else f"a zonotope of {shape.edges.shape[1]} generators"
+            )
+            return f"<Polyhedron in {self.dim}-D: {kind}>"
         counts = {}
         if isinstance(shape, Intersection):
             counts = {"inequalities": len(shape.given.A), "equalities": len(shape.given.Ae)}
@@ -313,15 +560,69 @@ class Polyhedron:
         return f"<Polyhedron in {self.dim}-D, {parts}>"
 
     def _operand(self, other: Any) -> Shape:
-        if not isinstance(other, Polyhedron):
-            raise InputError(
-                f"expected a Polyhedron, but got {type(other).__name__}: see Polyhedron.from_vertices"
-            )
+        shape = _shape_of(other)
         if other.dim != self.dim:
             raise InputError(
                 f"the sets are in {self.dim} and {other.dim} dimensions: project or map one first"
             )
-        return other._shape
+        return shape
+
+    def _occupied(self, what: str) -> Shape:
+        if self.is_empty:
+            raise InfeasibleError(f"the set is empty, so it has no {what}: test is_empty first")
+        return self._shape
+
+
+def _shape_of(value: Any) -> Shape:
+    if not isinstance(value, Polyhedron):
+        raise InputError(
+            f"expected a Polyhedron, but got {type(value).__name__}: see Polyhedron.from_vertices"
+        )
+    return value._shape
+
+
+@in_range()
+def from_lifted(
+    G: Any,
+    centre: Array,
+    *,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    A: Any = None,
+    b: Any = (),
+    Ae: Any = None,
+    be: Any = (),
+) -> Polyhedron:
+    """The set {centre + G ξ : lower ≤ ξ ≤ upper, A ξ ≤ b, Ae ξ = be}. The matrices may be sparse.
+
+    The variables are scaled here, but one without bounds should be counted from a value near its own.
+    """
+    G = as_array(G, "G")
+    rows = SparseRows.box(*(np.full(G.shape[1], end, float) for end in (lower, upper))).cut(A, b, Ae, be)
+    return Polyhedron._of(Lifting(frozen(centre), G, rows).shape())
+
+
+@in_range()
+def converted(P: Polyhedron) -> Polyhedron:
+    """The same set by its rows or by its vertices, so that operations on it give rows."""
+    return Polyhedron._of(operations.plain(P._shape))
+
+
+def zonotope_parts(P: Polyhedron) -> tuple[Array, Array] | None:
+    """The centre and the generators, as columns, if the set is a bounded box or a zonotope by its form."""
+    shape = Image.of(P._shape) if isinstance(P._shape, Box) and not P.is_empty else P._shape
+    return (
+        (frozen(shape.centre), frozen(shape.edges)) if isinstance(shape, Image) and not shape.terms else None
+    )
+
+
+def given_terms(P: Polyhedron) -> list[tuple[Array, Polyhedron]] | None:
+    """Pairs (G, base) with P = Σ G base and each base by rows or by points; None if P is so itself."""
+    if not isinstance(shape := P._shape, Image):
+        return None
+    point, segment = Polyhedron.from_vertices([[1.0]]), Polyhedron.from_vertices([[-1.0], [1.0]])
+    pairs = [(shape.centre[:, None], point), *((edge[:, None], segment) for edge in shape.edges.T)]
+    return pairs + [(term.G, Polyhedron._of(term.dense_base)) for term in shape.terms]
 
 
 def from_basis(basis: Array, units: Array) -> Polyhedron:
@@ -342,7 +643,7 @@ def line_rows(P: Polyhedron) -> Array:
 
 
 def given_arrays(P: Polyhedron) -> dict[str, Array]:
-    """The arrays that the set was made from: A, b, Ae and be, or vertices, rays and lines."""
+    """The arrays that a set without `given_terms` was made from: A, b, Ae, be or vertices, rays, lines."""
     given = P._shape.given if isinstance(P._shape, Hull) else P._halfspaces
     return {name: frozen(array) for name, array in vars(given).items()}
 

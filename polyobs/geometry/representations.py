@@ -21,7 +21,7 @@ from polyobs.geometry.support_lps import Maximizer, separating_direction
 
 # Questions are answered from the other description if it cannot have more faces than this, and by linear
 # programs otherwise. Up to three dimensions the faces are always few.
-_CHEAP_FACES = 20_000
+CHEAP_FACES = 20_000
 
 # Up to this many rows, their linear programs cost less than listing even few vertices.
 _SIFTED_ROWS = 400
@@ -102,6 +102,15 @@ class Shape(ABC):
     def lists_vertices(self) -> bool:
         """Whether generators are at hand, or cheap."""
         return True
+
+    @property
+    def lists_facets(self) -> bool:
+        """Whether rows are at hand, or cheap."""
+        return True
+
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        """For each direction, the support and a point that gives it; or inf and a ray."""
+        return self.generators.extremes(directions)
 
     @cached_property
     def core(self) -> Array:
@@ -216,8 +225,8 @@ class Intersection(Shape):
             return True
         count, dim = self.chart.A.shape
         if self.chart.frame is None:  # Qhull does not serve here
-            return 10 * most_faces(count, dim) <= _CHEAP_FACES
-        return count <= 5000 if dim == 4 else most_faces(count, dim) * (1 if dim <= 6 else 10) <= _CHEAP_FACES
+            return 10 * most_faces(count, dim) <= CHEAP_FACES
+        return count <= 5000 if dim == 4 else most_faces(count, dim) * (1 if dim <= 6 else 10) <= CHEAP_FACES
 
     @cached_property
     def core(self) -> Array:
@@ -252,6 +261,12 @@ class Intersection(Shape):
             return self.description.outer.support(directions)
         distinct, index = np.unique(directions, axis=0, return_inverse=True)
         return np.array([self.maximizer.maximum(c)[0] for c in distinct])[index.ravel()]
+
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        if self.lists_vertices:
+            return super().extremes(directions)
+        pairs = [self.maximizer.maximum(c) for c in directions]
+        return np.array([value for value, _ in pairs]), np.reshape([x for _, x in pairs], directions.shape)
 
     def play(self, directions: Array, needed: Array) -> Array:
         """How far the grain in a flat set's rows can move it along each direction, if that may be `needed`.
@@ -300,7 +315,7 @@ class Hull(Shape):
     @property
     def lists_facets(self) -> bool:
         dim, count = len(self.outline.axes), len(self.given.vertices) + len(self.given.rays)
-        return self.is_converted or dim <= 4 or most_faces(count, dim) <= _CHEAP_FACES
+        return self.is_converted or dim <= 4 or most_faces(count, dim) <= CHEAP_FACES
 
     @property
     def generators(self) -> Generators:
@@ -325,6 +340,9 @@ class Hull(Shape):
 
     def support(self, directions: Array) -> Array:
         return self.given.support(directions)
+
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        return self.given.extremes(directions)
 
     def contains(self, x: Array) -> bool:
         if self.lists_facets:

@@ -1,6 +1,7 @@
 """The largest set from which a linear system, with or without control, can keep to its constraints."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from polyobs.common.arrays import Array, as_count, spectral_radius
 from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.lp import LinearProgram
-from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
+from polyobs.geometry.polyhedron import Polyhedron, converted, keeps_to
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, blocks, flushed, in_range, power_of_two, product
 from polyobs.invariance.arguments import disturbance_set, set_in, single_matrix, vertex_matrices
 from polyobs.model.matrices import columns_on_state
@@ -171,11 +172,11 @@ def maximal_controlled_invariant_set(
     if not B.size:
         raise InputError("B has no columns: without an input, use maximal_invariant_set")
     omega, W = set_in(X, "X", n, f"A is {n}×{n}").minimal(), disturbance_set(W, n)
-    pushes = _pushes(B, set_in(U, "U", B.shape[1], f"B has {B.shape[1]} columns"))
+    pushes = [-B @ set_in(U, "U", B.shape[1], f"B has {B.shape[1]} columns")]
     radius, vertices = spectral_radius(A), 0
     with in_range():
         for step in range(as_count(max_iterations, "max_iterations", least=1) + 1):
-            before = sum(pushes, omega - W).preimage(A)
+            before = reduce(lambda P, Q: converted(P + Q), pushes, omega - W).preimage(A)
             if omega.is_empty or before.is_empty:
                 return Polyhedron.empty(n)
             rows = _rows(before)
@@ -189,16 +190,6 @@ def maximal_controlled_invariant_set(
             omega = omega.minimal()
             _refuse_runaway(omega, radius, step + 1)
     raise _endless(f"after {max_iterations} steps", radius, "raise max_iterations")
-
-
-def _pushes(B: Array, U: Polyhedron) -> list[Polyhedron]:
-    """Sets whose sum is −B U. A box gives one segment per input, and segments are cheap to add."""
-    box = box_bounds(U)
-    if box is None or not U.is_bounded:
-        return [-B @ U]
-    return [
-        Polyhedron.from_vertices(np.outer(ends, -column)) for column, *ends in zip(B.T, *box, strict=True)
-    ]
 
 
 def _check_controlled(A: Array, B: Array, omega: Polyhedron, U: Polyhedron, W: Polyhedron) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from polyobs import Polyhedron, Problem, VerificationError, analyze, load_design, save_design
+from polyobs.geometry.polyhedron import from_lifted
 from polyobs.model import bounds
 from polyobs.model.bounds import Bound
 
@@ -71,3 +72,32 @@ def test_rows_that_miss_each_other_by_rounding_still_meet():
 def test_the_bounded_part_of_a_strip():
     low, high = Bound.of(Polyhedron([[1, 3], [-1, -3]], [2, 1])).span(np.array([1.0, 3.0]))
     assert (low, high) == pytest.approx((-1, 2))
+
+
+SPINDLE = np.array([[1, 1, 1], [1, -1, 0], [0, 1, -1], [1, 0, -1]]).T / 2  # reaches 1.5 along (1, 1, 1) too
+IMAGES = {
+    "zonotope": lambda: Polyhedron.zonotope(SPINDLE),
+    "sum": lambda: 0.5 * SETS["rows"]() + 0.5 * SETS["points"](),
+    "lifted": lambda: from_lifted(
+        np.eye(3, 4), np.zeros(3), lower=-1, upper=1, A=ROWS @ np.eye(3, 4), b=[1] * 12
+    ),
+}
+
+
+@pytest.mark.parametrize("given", IMAGES)
+def test_an_image_is_proved_and_saved_from_what_it_was_made_of(lossy, tmp_path, given):
+    assert np.abs(IMAGES[given]().vertices.sum(axis=1)).max(initial=0) < 1.4
+    d = summing(IMAGES[given](), "noise")
+    save_design(d, tmp_path / "design.json")
+    loaded = load_design(tmp_path / "design.json")
+    loaded.verify()
+    assert 1.5 <= d.peak_bound[0] <= 1.5 + 1e-9
+    assert loaded.problem.noise.support([1, 1, 1]) == pytest.approx(1.5)
+
+
+def test_a_zonotope_of_many_generators_keeps_its_supports():
+    rng = np.random.default_rng(0)
+    G, centre, c = rng.normal(size=(2, 40)), rng.normal(size=2), rng.normal(size=(500, 2))
+    bound = Bound.of(Polyhedron.zonotope(G, centre))
+    assert len(bound.vertices) == 80
+    np.testing.assert_allclose(bound.span(c)[1], c @ centre + np.abs(c @ G).sum(axis=1), rtol=1e-13)

@@ -1,0 +1,179 @@
+"""Polyhedra in many dimensions with few entries in each row, of which only linear programs are asked."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from polyobs.common.arrays import Array
+from polyobs.errors import NumericalError
+from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, LPSolution
+from polyobs.geometry.rounding import flushed, power_of_two
+
+# Rows that miss each other by less than this part of their terms still meet, and a point this near is
+# inside. It errs towards a larger set.
+NEAR_MISS = 10 * LP_TOLERANCE
+
+# HiGHS's tolerance on optimality is divided by these in turn, until its value and the proved one meet.
+_SHARPNESSES = (1.0, 2.0**10)
+
+
+def sparse(rows: Any, width: int) -> Any:
+    """Rows, or None for none, as a sparse matrix."""
+    return scipy.sparse.csr_array((0, width) if rows is None else rows, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRows:
+    """The set {ξ : lower ≤ ξ ≤ upper, A ξ ≤ b, Ae ξ = be}. Its programs expect variables of size near 1."""
+
+    lower: Array
+    upper: Array
+    A: Any
+    b: Array
+    Ae: Any
+    be: Array
+
+    @classmethod
+    def box(cls, lower: Array, upper: Array) -> "SparseRows":
+        """Bounds alone."""
+        none = sparse(None, len(lower))
+        return cls(lower, upper, none, np.zeros(0), none, np.zeros(0))
+
+    @classmethod
+    def product(cls, *parts: "SparseRows") -> "SparseRows":
+        """The Cartesian product."""
+        joined = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in ("lower", "upper", "b", "be")
+        }
+        A, Ae = (scipy.sparse.block_diag([getattr(p, name) for p in parts], "csr") for name in ("A", "Ae"))
+        return cls(A=A, Ae=Ae, **joined)
+
+    def cut(self, A: Any = None, b: Any = (), Ae: Any = None, be: Any = ()) -> "SparseRows":
+        """The part that also keeps to these rows."""
+        A, Ae = (
+            scipy.sparse.vstack([old, sparse(new, self.dim)], "csr")
+            for old, new in ((self.A, A), (self.Ae, Ae))
+        )
+        return replace(self, A=A, b=np.append(self.b, b), Ae=Ae, be=np.append(self.be, be))
+
+    @property
+    def dim(self) -> int:
+        return len(self.lower)
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether each variable has two finite bounds."""
+        return bool(np.isfinite(self.upper - self.lower).all())
+
+    def normalised(self, G: Array) -> tuple[Array, Array, "SparseRows"]:
+        """Shifts and units such that ξ = shift + unit η makes each η of size near 1, and the set of η.
+
+        A variable without two bounds takes its unit from the rows that it shares with others, G's included.
+        """
+        boxed = np.isfinite(self.lower) & np.isfinite(self.upper)
+        low, high = np.where(boxed, self.lower, 0.0), np.where(boxed, self.upper, 0.0)
+        shift = (low + high) / 2
+        b, be = (flushed(h - M @ shift, abs(M) @ np.abs(shift)) for M, h in self._systems)
+        rows = abs(scipy.sparse.vstack([self.A, self.Ae, sparse(G, self.dim)], "coo"))
+        known = np.where(boxed, np.abs(high - low) / 2, np.nan)
+        units = _units(rows, np.abs(np.concatenate([b, be, np.zeros(len(G))])), known)
+        A, Ae = (sparse(M * units, self.dim) for M, _ in self._systems)
+        lower, upper = ((end - shift) / np.where(units > 0, units, 1.0) for end in (self.lower, self.upper))
+        return shift, units, SparseRows(lower, upper, A, b, Ae, be)
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return self.eased is None
+
+    @cached_property
+    def eased(self) -> "SparseRows | None":
+        """The set, widened if its rows only just miss each other; None if multipliers prove it empty."""
+        if (self.lower > self.upper).any():
+            return None
+        if self._solve(np.zeros(self.dim)).optimal:
+            return self
+        A, b = scipy.sparse.vstack([self.A, self.Ae, -self.Ae]), np.concatenate([self.b, self.be, -self.be])
+        sizes = abs(A) @ np.ones(self.dim) + np.abs(b)
+        gap = SparseRows.box(np.append(self.lower, 0.0), np.append(self.upper, 2.0))
+        gap = gap.cut(scipy.sparse.hstack([A, sparse(-sizes[:, None], 1)]), b)
+        if -gap.maximum(-np.eye(1, gap.dim, self.dim)[0])[0] > NEAR_MISS:
+            return None
+        return SparseRows.box(self.lower, self.upper).cut(A, b + 2 * NEAR_MISS * sizes)
+
+    def extremes(self, directions: Array) -> tuple[Array, Array]:
+        """For each direction c, on a set that is not empty, what `maximum` gives."""
+        assert self.eased is not None
+        pairs = [self.eased.maximum(c) for c in directions]
+        return np.array([value for value, _ in pairs]), np.reshape([x for _, x in pairs], directions.shape)
+
+    def maximum(self, c: Array, be: Array | None = None) -> tuple[float, Array]:
+        """A proved bound on c·ξ and a point that all but reaches it; or inf and a ray. `be` replaces be."""
+        be = self.be if be is None else be
+        for sharpness in _SHARPNESSES:
+            solution = self._solve(c, be, sharpness)
+            if solution.status == "unbounded":
+                return np.inf, self._ray(c)
+            if not solution.optimal:
+                raise NumericalError("rounding hides whether a set is empty: widen it a little")
+            bound = self._proved(c, be, solution)
+            if bound - c @ solution.x <= LP_TOLERANCE * np.abs(c).sum() / 4:
+                break
+        return bound, solution.x
+
+    def _proved(self, c: Array, be: Array, solution: LPSolution) -> float:
+        """Weak duality. What the multipliers leave of c is bounded on the box, or else near the solution."""
+        rest = c - solution.duals @ self.A - solution.equality_duals @ self.Ae
+        ends = np.where(rest > 0, self.upper, self.lower)
+        ends = np.where(np.isfinite(ends), ends, solution.x + np.sign(rest) * (1 + np.abs(solution.x)))
+        return float(solution.duals @ self.b + solution.equality_duals @ be + rest @ ends)
+
+    def _ray(self, c: Array) -> Array:
+        lower, upper = (np.where(np.isfinite(end), 0.0, np.sign(end)) for end in (self.lower, self.upper))
+        ray = SparseRows(lower, upper, self.A, 0 * self.b, self.Ae, 0 * self.be).maximum(c)[1]
+        if c @ ray <= 0:
+            raise NumericalError("rounding hides whether a set is bounded: intersect it with a box")
+        return flushed(ray, np.ones(1))
+
+    def _solve(self, c: Array, be: Array | None = None, sharpness: float = 1.0) -> LPSolution:
+        program, lock = self._program
+        with lock:
+            program.set_cost(-c, sharpness=sharpness)
+            if be is not None and be is not self.be:
+                program.set_rhs(be=be)
+            return program.solve()
+
+    @cached_property
+    def _program(self) -> tuple[LinearProgram, threading.Lock]:
+        rows = self.A, self.b, self.Ae, self.be
+        return LinearProgram(np.zeros(self.dim), *rows, lower=self.lower, upper=self.upper), threading.Lock()
+
+    @property
+    def _systems(self) -> tuple[tuple[Any, Array], ...]:
+        return (self.A, self.b), (self.Ae, self.be)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_program"}  # it holds HiGHS
+
+
+def _units(rows: Any, bounds: Array, units: Array) -> Array:
+    """`units` with each NaN filled in: the median size at which the variable matches a row's other terms."""
+    kept = rows.data > 0
+    i, j, entries = rows.row[kept], rows.col[kept], rows.data[kept]
+    units = np.where(np.isnan(units) & ~np.isin(np.arange(len(units)), j), 1.0, units)
+    while (waiting := np.isnan(units)).any():
+        sizes = np.bincount(i, entries * np.nan_to_num(units)[j], len(bounds)).astype(float)
+        if not (waiting[j] & (sizes[i] > 0)).any():  # a bound tells less: it may be loose, or only rounding
+            sizes = bounds
+        told = waiting[j] & (sizes[i] > 0)
+        if not told.any():
+            units[waiting.argmax()] = 1.0
+            continue
+        ratios = sizes[i[told]] / entries[told]
+        columns, first, count = np.unique(np.sort(j[told]), return_index=True, return_counts=True)
+        units[columns] = power_of_two(ratios[np.lexsort((ratios, j[told]))][first + count // 2])
+    return units
