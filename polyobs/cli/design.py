@@ -20,6 +20,8 @@ from polyobs.synthesis.methods import design
 
 # A peak bound this far above its floor, beyond the gap that was asked for, is worth a hint.
 _OVERSHOOT = 0.01
+# With parameters, so is one that is this many times both the first bound and the steady one.
+_TOLERATED_PEAK = 2
 
 
 def run(arguments: Namespace) -> bool:
@@ -61,15 +63,22 @@ def _print(d: Design, result: dict[str, Any]) -> None:
         _print_budget(d)
     if result["rate"] is not None:
         say(f"The invariant set contracts at the rate {math.ceil(result['rate'] * 1e7) / 1e7:.7g}.")
-    if not d.problem.parameters:
-        _print_hints(d, result)
+    _print_hints(d, result)
 
 
 def _print_hints(d: Design, result: dict[str, Any]) -> None:
     overshoot = np.nan_to_num(result["peak_gap"] - np.maximum(result["steady_gap"], d.gap))
+    if d.problem.parameters:
+        # These floors are out of reach, so the start-up is held against where it begins and ends.
+        ends = np.maximum(d.bound_at(0), d.steady_bound)
+        overshoot = (
+            np.divide(d.peak_bound, _TOLERATED_PEAK * ends, out=np.ones(len(ends)), where=ends > 0) - 1
+        )
     if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
         name = d.names[int(overshoot.argmax())]
         say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")
+    if d.problem.parameters:
+        return
     if d.method != "lifted" and np.nan_to_num(result["steady_gap"]).max() > d.gap:
         say("--method lifted comes within 1 % of the steady floor.")
     if (

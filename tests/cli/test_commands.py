@@ -106,7 +106,7 @@ def test_a_plant_with_parameters_is_told_whose_floors_it_sees(run):
     for command in ("design uncertain-spring -o spring.json", "simulate spring.json --runs 10"):
         out, err = run(command)
         assert "every value of stiffness, damping, drive" in out and "those of the exact model" in out
-        assert not err and "--objective" not in out
+        assert not err and ("--objective peak" in out) == command.startswith("design")
     assert json.loads(run("verify spring.json --json")[0])["parameters"] == ["stiffness", "damping", "drive"]
 
 
