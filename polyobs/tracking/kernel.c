@@ -13,6 +13,9 @@
    amount depends on the column's number alone, so the old part of a solution stays optimal as the window moves. */
 #define PERTURBATION 1e-8
 
+/* An objective that starts where the last one ended computes the inverse afresh after so many pivots. */
+#define MOST_UPDATES 200
+
 #define MOST_ALLOCATIONS 32
 
 typedef struct {
@@ -125,7 +128,7 @@ static PyObject *maximise(PyObject *module, PyObject *arguments)
     int **indices[] = {&s.first, &s.last, &s.active, &s.basic, &s.place};
     for (size_t k = 0; k < sizeof indices / sizeof *indices; k++) *indices[k] = take(&memory, total, sizeof(int));
     double *scale, *cost, *moved, *tilt;
-    double **vectors[] = {&s.lower, &s.upper, &s.value, &s.reduced, &s.alpha, &s.weight,
+    double **vectors[] = {&s.lower, &s.upper, &s.value, &s.reduced, &s.alpha,
                           &s.rho,   &s.change, &scale,  &cost,      &moved,   &tilt};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = take(&memory, total, sizeof(double));
     double *entries = take(&memory, (size_t)(m + 1) * n, sizeof(double));
@@ -162,6 +165,9 @@ static PyObject *maximise(PyObject *module, PyObject *arguments)
         }
         if (marks) {
             renumber(marks + k * (old.rows + old.columns), old, now, wanted);
+            simplex_restore(&s, wanted);
+        } else if (s.updates > MOST_UPDATES) {
+            for (int v = 0; v < total; v++) wanted[v] = s.place[v] >= 0;
             simplex_restore(&s, wanted);
         }
         infeasible |= simplex_solve(&s, moved, ray.buf);

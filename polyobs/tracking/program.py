@@ -34,10 +34,10 @@ class RowBlock(NamedTuple):
         return cls(column, np.ascontiguousarray(matrix), sides)
 
     def stacked(self, below: "RowBlock") -> "RowBlock":
-        """These rows and then others, which begin at the same column and are at least as long."""
-        rows, width = self.matrix.shape
-        matrix = np.zeros((rows + len(below.matrix), below.matrix.shape[1]))
-        matrix[:rows, :width], matrix[rows:] = self.matrix, below.matrix
+        """These rows and then others, which begin no earlier and end no earlier."""
+        (rows, width), first = self.matrix.shape, below.column - self.column
+        matrix = np.zeros((rows + len(below.matrix), first + below.matrix.shape[1]))
+        matrix[:rows, :width], matrix[rows:, first:] = self.matrix, below.matrix
         return RowBlock(self.column, matrix, np.concatenate((self.sides, below.sides)))
 
 
@@ -58,7 +58,7 @@ def maximise(
     size of each objective's range. Without `bases`, each objective starts where the one before it ended.
     """
     origin, end = blocks[0].column, column + objectives.shape[1]
-    width = max(end, *(block.column + block.matrix.shape[1] for block in blocks[-2:])) - origin
+    width = max(end, *(block.column + block.matrix.shape[1] for block in blocks[-3:])) - origin
     costs = np.zeros((len(objectives), width))
     costs[:, column - origin : end - origin] = objectives
     sides = np.concatenate([block.sides for block in blocks])
@@ -68,14 +68,37 @@ def maximise(
     return Maxima(_proved(blocks, sides, costs, proposed), proposed, bases)
 
 
-def _proved(blocks: Sequence[RowBlock], sides: Array, costs: Array, proposed: Array) -> Array:
-    """The bound that each row of multipliers proves; it is infinite if they are not finite."""
+def summed(blocks: Sequence[RowBlock], weights: Array, column: int, width: int) -> RowBlock:
+    """Rows that the blocks imply for so many of their variables, from `column` on.
+
+    Each is a weighted sum of the blocks' rows, whose radius takes in the terms of all other variables. With
+    the multipliers of a bound for weights it is a Benders cut: that bound needs nothing else of the blocks.
+    """
+    sides, origin = np.concatenate([block.sides for block in blocks]), blocks[0].column
+    end = max(column + width, *(block.column + block.matrix.shape[1] for block in blocks))
+    others = -_residual(blocks, np.zeros((len(weights), end - origin)), weights)
+    kept = np.s_[:, column - origin : column - origin + width]
+    rows, others[kept] = others[kept].copy(), 0.0
+    share = rounding(len(sides) + end - origin)
+    radius = np.abs(others).sum(axis=1) + np.abs(weights) @ (sides[:, 1] + share * sides[:, 2])
+    middle = weights @ sides[:, 0]
+    useful = radius < np.abs(rows).sum(axis=1) + np.abs(middle)
+    return RowBlock.of(column, rows[useful], middle[useful], radius[useful])
+
+
+def _residual(blocks: Sequence[RowBlock], costs: Array, proposed: Array) -> Array:
+    """g − λ M, for each row g of `costs` and λ of `proposed`."""
     residual, row, origin = costs.copy(), 0, blocks[0].column
     for column, matrix, _ in blocks:
         rows, width = matrix.shape
         residual[:, column - origin : column - origin + width] -= proposed[:, row : row + rows].dot(matrix)
         row += rows
-    share = rounding(row + costs.shape[1])
+    return residual
+
+
+def _proved(blocks: Sequence[RowBlock], sides: Array, costs: Array, proposed: Array) -> Array:
+    """The bound that each row of multipliers proves; it is infinite if they are not finite."""
+    residual, share = _residual(blocks, costs, proposed), rounding(len(sides) + costs.shape[1])
     # The costs are no larger than the residual plus |λ| |M|, so these terms cover their rounding too.
     left = np.add.reduce(np.abs(residual), 1) * (1 + share)
     bounds = proposed.dot(sides[:, 0]) + np.abs(proposed).dot(sides[:, 1] + share * sides[:, 2]) + left

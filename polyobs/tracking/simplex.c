@@ -7,6 +7,9 @@
 #define FEASIBLE 1e-11
 /* A pivot must be at least this share of the largest entry of its row of the tableau. */
 #define PIVOT 1e-9
+/* A row whose range is below the first figure is an equation, and competes for a pivot as if it had the second. */
+#define EQUATION 1e-5
+#define EQUATION_RANGE 0.1
 
 /* Where the compiler can, it builds the hot functions a second time for processors with wide vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
@@ -117,7 +120,7 @@ static void update_values(Simplex *s, int rounds)
         if (s->place[s->columns + i] < 0) x[s->columns + i] = dot(s->row[i], x, s->first[i], s->last[i]);
 }
 
-/* The basic variable that most needs to leave, or -1. */
+/* The basic variable whose violation is the largest share of its range, or -1. */
 static int most_violated(Simplex *s)
 {
     int worst = -1;
@@ -127,7 +130,7 @@ static int most_violated(Simplex *s)
         double above = s->value[v] - s->upper[v], below = s->lower[v] - s->value[v];
         double violation = above > below ? above : below;
         if (violation <= FEASIBLE || s->excused[v]) continue;
-        double score = violation * violation;
+        double range = s->upper[v] - s->lower[v], score = violation / (range > EQUATION ? range : EQUATION_RANGE);
         if (score > most) most = score, worst = v;
     }
     return worst;
@@ -199,7 +202,7 @@ static void reduced_costs(Simplex *s, const double *cost, double *out)
 
 void simplex_clear(Simplex *s)
 {
-    s->size = 0;
+    s->size = s->updates = 0;
     for (int v = 0; v < s->columns + s->rows; v++) s->place[v] = -1;
 }
 
@@ -243,6 +246,7 @@ HOT int simplex_solve(Simplex *s, const double *cost, double *ray)
         add(s->reduced, -step, s->alpha, 0, total);
         s->reduced[q] = 0, s->reduced[p] = step, s->value[p] = bound;
         exchange(s, p, q);
+        s->updates++;
         update_values(s, 1);
     }
     return 0;
@@ -251,5 +255,9 @@ HOT int simplex_solve(Simplex *s, const double *cost, double *ray)
 HOT void simplex_multipliers(Simplex *s, const double *cost, double *multipliers)
 {
     reduced_costs(s, cost, s->alpha);
-    memcpy(multipliers, s->alpha + s->columns, s->rows * sizeof(double));
+    for (int v = s->columns; v < s->columns + s->rows; v++) {
+        /* A row that only the perturbation holds on this side would charge the bound its whole range. */
+        int astray = s->upper[v] - s->lower[v] > 2 && (s->alpha[v] > 0) != (s->value[v] == s->upper[v]);
+        multipliers[v - s->columns] = astray ? 0 : s->alpha[v];
+    }
 }

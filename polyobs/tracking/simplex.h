@@ -28,9 +28,10 @@ typedef struct {
     int *active, *basic;
     int *place; /* by variable: its index in active or basic, or -1 */
     double *inverse;
+    int updates; /* of the inverse, since it was last computed afresh */
 
     /* By variable. */
-    double *value, *reduced, *alpha, *weight;
+    double *value, *reduced, *alpha;
     char *excused; /* its violation is rounding, and no pivot can mend it */
     Breakpoint *breakpoints;
 

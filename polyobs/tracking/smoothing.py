@@ -22,7 +22,7 @@ from polyobs.common.progress import ProgressCallback, report
 from polyobs.model.nonlinear_problem import NonlinearProblem
 from polyobs.model.problem import Problem
 from polyobs.tracking.engine import MAX_EXPANSIONS, ORDER, Engine, Row, has_shrunk
-from polyobs.tracking.program import RowBlock, maximise
+from polyobs.tracking.program import RowBlock, maximise, summed
 from polyobs.tracking.record import Record, Track, track_of
 from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.state_set import StateSet
@@ -258,14 +258,23 @@ class _Stretch:
         archive = [*window.archive[: last.number], (last, (*window.closed, last)[0].number)]
         segments = [segment for segment, _ in archive]
         anchors: dict[int, RowBlock] = {}
-        end = last.number
+        beyond: list[RowBlock] = []  # sums up the segments past `end`
+        end, multipliers = last.number, None
         for segment, oldest in reversed(archive):
+            was = end
             while archive[end][1] > segment.number:
                 end -= 1
+            if end < was:
+                dropped = [*(later.block for later in segments[end + 1 : was + 1]), *beyond]
+                beyond = [anchors[end + 1]] if end + 1 in anchors else []
+                if multipliers is not None:
+                    weights = multipliers[
+                        :, multipliers.shape[1] - sum(len(block.sides) for block in dropped) :
+                    ]
+                    beyond.append(summed(dropped, weights, dropped[0].column, len(segments[end + 1].radius)))
             blocks, row = chained(segments[oldest : end + 1])
-            blocks += [anchors[end + 1]] if end + 1 in anchors else []
             marks = self._marks.pop(segment.number, [])
-            boxes = _solved(blocks, row, segment, marks)
+            boxes, multipliers = _solved(blocks + beyond, row, segment, marks) or (None, None)
             if boxes is not None:
                 anchor = Region.between(*boxes[0])
                 anchors[segment.number] = RowBlock.of(
@@ -274,8 +283,10 @@ class _Stretch:
                 yield from zip(marks, boxes[1:], strict=True)
 
 
-def _solved(blocks: list[RowBlock], row: int, segment: Segment, marks: list[_Mark]) -> list[Ranges] | None:
-    """The range of the anchor's variables, and then of each mark."""
+def _solved(
+    blocks: list[RowBlock], row: int, segment: Segment, marks: list[_Mark]
+) -> tuple[list[Ranges], Array] | None:
+    """The range of the anchor's variables and then of each mark, and the multipliers of the anchor's."""
     n = len(segment.radius)
     images = [Zonotope(np.zeros(n), np.eye(n), np.zeros(n)), *(mark.image for mark in marks)]
     width = max(image.generators.shape[1] for image in images)
@@ -291,6 +302,6 @@ def _solved(blocks: list[RowBlock], row: int, segment: Segment, marks: list[_Mar
     )
     if maxima is None:
         return None
-    sides = maxima.bounds.reshape(2, -1)[:, np.argsort(order)]
-    parts = np.split(sides, np.cumsum([len(image.centre) for image in images])[:-1], axis=1)
-    return [proved_box(image, part) & image.box() for image, part in zip(images, parts, strict=True)]
+    places = np.argsort(order) + np.array([[0], [len(order)]])
+    parts = np.split(maxima.bounds[places], np.cumsum([len(image.centre) for image in images])[:-1], axis=1)
+    return list(map(proved_box, images, parts)), maxima.multipliers[places[:, :n].ravel()]

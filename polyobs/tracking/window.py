@@ -5,6 +5,7 @@ segment's first state and its disturbances, and each sample is a row of the line
 a segment, its anchor, is a variable in the box that was proved for it, and equations link it to the segment
 before. So no long product of matrices is formed, and the past can be dropped a segment at a time. The oldest
 anchor is linked to the zonotopic filter's set instead, which does not grow when it is turned, as a box does.
+It also inherits, for each bound, one row that sums up what the dropped segments added to that bound.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polyobs.common.arrays import EPS, Array
-from polyobs.tracking.program import Maxima, RowBlock, maximise
+from polyobs.tracking.program import Maxima, RowBlock, maximise, summed
 from polyobs.tracking.steps import Ranges, Region
 from polyobs.tracking.zonotope import Zonotope
 
@@ -28,11 +29,13 @@ SLACK = 1e-7
 ENTRY_ORDER = 10
 
 # A window that chooses itself keeps a segment while more than this share of some state's interval rests on
-# the link to it. It has at least so many steps, and at most so many rows and columns.
-INFLUENCE = 0.02
+# the link to it, and it has at least so many steps.
+INFLUENCE = 0.05
 LEAST_STEPS = 24
-MOST_ROWS = 300
-MOST_COLUMNS = 2000
+# It may have so many rows, and so many more for each state, up to a limit; and so many columns for each of
+# them.
+ROWS, ROWS_PER_STATE, MOST_ROWS = 80, 12, 300
+COLUMNS_PER_ROW = 4
 
 
 class Segment(NamedTuple):
@@ -103,9 +106,13 @@ class Window(NamedTuple):
         entry = _link(filtered.reduced(ENTRY_ORDER), column, centre, radius)
         fresh = Segment(last.number + 1, last.row + len(last.block.sides), _no_rows(column), 0, radius, entry)
         segments = (*self.closed, last)
+        dropped = self._needless(segments, maxima, radius)
+        kept = segments[dropped:]
+        if dropped and maxima is not None:
+            kept = (_inheriting(kept[0], segments[:dropped], maxima.multipliers), *kept[1:])
         if self.archive is not None:
             self.archive[last.number :] = [(last, segments[0].number)]
-        kept = segments[self._needless(segments, maxima, radius) :]
+            self.archive[kept[0].number] = (kept[0], self.archive[kept[0].number][1])
         return Window(kept, fresh, Zonotope(centre, np.diag(radius), np.zeros(len(radius))), False, *self[4:])
 
     def _maximised(self, image: Zonotope, units: Array, question: str) -> Maxima | None:
@@ -125,7 +132,8 @@ class Window(NamedTuple):
         steps, rows, columns = np.cumsum(sizes[::-1], axis=0)[::-1].T  # from each segment on
         if self.length is not None:
             return max(int(np.count_nonzero(steps >= self.length)) - 1, 0)
-        excess = int(np.count_nonzero((rows > MOST_ROWS) | (columns > MOST_COLUMNS)))
+        most = min(ROWS + ROWS_PER_STATE * len(radius), MOST_ROWS)
+        excess = int(np.count_nonzero((rows > most) | (columns > COLUMNS_PER_ROW * most)))
         idle, first = 0, chained(segments)[1]
         for segment, left in zip(segments[1:3], steps[1:3], strict=False):
             if maxima is None or left < LEAST_STEPS:
@@ -139,6 +147,15 @@ class Window(NamedTuple):
         return min(max(excess, idle), len(segments) - 1)
 
 
+def _inheriting(heir: Segment, dropped: tuple[Segment, ...], multipliers: Array) -> Segment:
+    """The segment, with a cut on its anchor for each present bound, in place of the segments before it."""
+    assert heir.entry is not None
+    blocks = chained(dropped)[0]
+    weights = multipliers[:, : sum(len(block.sides) for block in blocks)]
+    cuts = summed(blocks, weights, heir.block.column, len(heir.radius))
+    return heir._replace(entry=heir.entry.stacked(cuts))
+
+
 def chained(segments: tuple[Segment, ...] | list[Segment]) -> tuple[list[RowBlock], int]:
     """The blocks of the linear program over consecutive segments, and the number of its first row."""
     blocks, (_, row, _, _, _, entry) = [segment.block for segment in segments], segments[0]
@@ -149,7 +166,7 @@ def proved_box(image: Zonotope, maxima: Array) -> Ranges:
     """The box of a zonotope's points, from the maxima of its generators' rows and of their negatives."""
     sides = maxima.reshape(2, -1)
     above, below = sides + (image.slack + 4 * EPS * (np.abs(sides) + image.slack))
-    return image.around(below, above)
+    return image.around(np.fmin(below, image.extent), np.fmin(above, image.extent))
 
 
 def _no_rows(column: int) -> RowBlock:

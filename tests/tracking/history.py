@@ -89,8 +89,9 @@ def whole_history(problem, y, u, k, rows=None, *, from_nothing=False):
 
 def _solved(cost, program):
     options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    for method, presolve in (("highs-ds", False), ("highs-ipm", True), ("highs-ds", True)):
+    # Presolve is much quicker, but can take an unbounded program for an infeasible one.
+    for method, presolve in (("highs-ds", True), ("highs-ds", False), ("highs-ipm", False)):
         solution = linprog(cost, *program, (None, None), method, options=options | {"presolve": presolve})
-        if solution.status in (0, 2, 3):
+        if solution.status in ((0,) if presolve else (0, 2, 3)):
             return solution
     raise ArithmeticError(solution.message)
