@@ -13,6 +13,7 @@ nav:
   - Estimating:
       - methods.md
       - guarantees.md
+      - maths.md
       - logs.md
       - monte-carlo.md
       - c-export.md
@@ -25,6 +26,7 @@ nav:
       - cli.md
       - files.md
       - limits.md
+      - glossary.md
       - api.md  # the pages made from the docstrings follow this one
   - The project:
       - benchmarks.md
