@@ -1,6 +1,8 @@
 """The floor's LPs: polyobs against Clarabel and HiGHS, and the time of the whole design.
 
-    POLYOBS_DATA=folder python experiments/bench_lifted.py [plant ...]
+    python experiments/bench_lifted.py [plant ...]
+
+The plants are those of plants.py: our own, and the outside ones too if POLYOBS_DATA is set.
 
 All three get the same LPs (one per state, over the horizon that the design settles on, with inputs scaled to
 unit bounds and states to unit Kalman variance), the same relative gap and all the cores. The peers run in
@@ -9,18 +11,17 @@ warm worker processes, and the time to build their matrices is not counted. Of a
 it had finished then, which understates the ratio.
 """
 
-import os
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
-from pathlib import Path
 
 import clarabel
 import highspy
 import numpy as np
+from plants import chosen_plants
 from scipy import sparse
 
 import polyobs
@@ -107,8 +108,7 @@ def time_peer(
     return time.perf_counter() - start, len(lps) - solved
 
 
-def measure(pool: ProcessPoolExecutor, path: Path) -> tuple[float, float, float]:
-    problem = polyobs.load_problem(path)
+def measure(pool: ProcessPoolExecutor, name: str, problem: polyobs.Problem) -> tuple[float, float, float]:
     start = time.perf_counter()
     design = polyobs.design(problem)
     whole = time.perf_counter() - start
@@ -130,21 +130,18 @@ def measure(pool: ProcessPoolExecutor, path: Path) -> tuple[float, float, float]
     columns = "".join(
         f"{t:9.2f}{t / ours:7.1f}×{f' ({missed} unsolved)' if missed else '':15}" for t, missed in peers
     )
-    print(f"{path.stem:30}{n:4}{whole:8.2f}{100 * gap:7.2f}{ours:9.3f}{columns}", flush=True)
+    print(f"{name:30}{n:4}{whole:8.2f}{100 * gap:7.2f}{ours:9.3f}{columns}", flush=True)
     return ours, peers[0][0], peers[1][0]
 
 
 def main() -> None:
-    if "POLYOBS_DATA" not in os.environ:
-        sys.exit("set POLYOBS_DATA to a folder with plants/*.json")
-    paths = sorted(Path(os.environ["POLYOBS_DATA"], "plants").glob("*.json"))
-    paths = [path for path in paths if path.stem in sys.argv[1:] or len(sys.argv) == 1]
+    plants = chosen_plants(sys.argv[1:])
     print(f"{cores()} cores, times in seconds")
     print(f"{'plant':30}{'n':>4}{'design':>8}{'gap %':>7}{'polyobs':>9}{'Clarabel':>9}{'':23}{'HiGHS':>9}")
     with ProcessPoolExecutor(cores(), mp_context=get_context("spawn")) as pool:
         list(pool.map(time.sleep, [1.0] * cores()))
         polyobs.design(polyobs.load_problem("dorea-pimenta"), method="lifted")
-        times = np.array([measure(pool, path) for path in paths])
+        times = np.array([measure(pool, name, problem) for name, problem in plants.items()])
     slow = times[times[:, 1] > SLOW]
     if len(slow):
         ratios = np.exp(np.log(slow[:, 1:] / slow[:, :1]).mean(axis=0))

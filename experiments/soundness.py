@@ -1,4 +1,4 @@
-"""Try to break every design of every plant in $POLYOBS_DATA/plants, under every sampling.
+"""Try to break every design of every plant of plants.py, under every sampling.
 
 Each design must show no violation and no false alarm, and must be caught once its bounds are shrunk by
 10 %. "reached" is the least share of a peak bound that the worst sampling attained. The exit status is 1
@@ -6,13 +6,12 @@ if anything fails.
 """
 
 import argparse
-import os
 import sys
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from plants import chosen_plants
 
 import polyobs
 from polyobs.simulation.executors import open_executor
@@ -49,14 +48,10 @@ def main() -> bool:
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    folder = Path(os.environ.get("POLYOBS_DATA", "")) / "plants"
-    paths = [folder / f"{name}.json" for name in arguments.plants] or sorted(folder.glob("*.json"))
-    if not paths:
-        parser.error("no plants found: set POLYOBS_DATA to the folder that holds plants/")
+    plants = chosen_plants(arguments.plants)
     sound = True
     with open_executor(arguments.workers) as executor:
-        for path in paths:
-            problem = polyobs.load_problem(path)
+        for plant, problem in plants.items():
             for name in (name for name in arguments.variants if len(problem.A) <= VARIANTS[name][1]):
                 try:
                     d = polyobs.design(problem, **VARIANTS[name][0])
@@ -65,7 +60,7 @@ def main() -> bool:
                 else:
                     stands, line = attack(d, runs=arguments.runs, steps=arguments.steps, executor=executor)
                     sound &= stands
-                print(f"{path.stem:<30}{name:<12}{line}", flush=True)
+                print(f"{plant:<30}{name:<12}{line}", flush=True)
     print("Every design stands." if sound else "FAILED")
     return sound
 

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
+from experiments.plants import OWN
 from polyobs import GapWarning, Problem, design
 from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
@@ -51,6 +52,23 @@ def test_random_plants_reach_the_floor_in_any_units(seed):
     np.testing.assert_allclose(other.steady_floor / units, d.steady_floor, rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", OWN)
+def test_our_own_plants_are_within_one_percent_of_the_floor(name):
+    problem = OWN[name]()
+    d = design(problem)
+    d.verify()
+    assert (d.steady_floor <= d.steady_bound).all() and (d.steady_bound <= 1.01 * d.steady_floor).all()
+    assert_worst_inputs_reach_the_bound(d)
+
+    # The floor is real: this trajectory obeys the plant and its bounds, and the sensors cannot see it.
+    x, disturbance = d.floor_witness(0).x, d.floor_witness(0).disturbance
+    assert (np.abs(x[1:] - x[:-1] @ problem.A.T - disturbance @ problem.E.T) <= 1e-6 * d.steady_floor).all()
+    for values, bound in ((disturbance, problem.disturbance), (x[:-1] @ problem.C.T, problem.noise)):
+        axes = np.eye(bound.dim)
+        assert (np.abs(values) <= (1 + 1e-9) * (bound.support(axes) + bound.support(-axes)) / 2).all()
+    assert not x[0].any() and x[-1, 0] >= d.steady_floor[0]
+
+
 @pytest.mark.parametrize("name", SHARED)
 def test_real_plants(data_dir, name):
     problem = shared(data_dir, name)
@@ -66,8 +84,12 @@ def test_real_plants(data_dir, name):
     brackets = np.array(re.findall(r"(\S+) to (\S+)", line), dtype=float)
     assert (d.steady_bound[[0, -1]] >= brackets[:, 0] * (1 - 1e-4)).all()
     assert (d.steady_floor[[0, -1]] <= brackets[:, 1] * (1 + 1e-4)).all()
+    assert_worst_inputs_reach_the_bound(d)
 
-    # Drive it through `run` with its own worst inputs. The known input cancels A x, so nothing overflows.
+
+def assert_worst_inputs_reach_the_bound(d):
+    """Drive it through `run`. The known input cancels A x, so nothing overflows."""
+    problem = d.problem
     n, step = len(problem.A), 3 * len(d.floor_witness(0).x)
     e0, disturbance, noise = worst_inputs(d, np.eye(n)[0], step)
     bounds = {key: getattr(problem, key) for key in ("disturbance", "noise", "initial_error")}
