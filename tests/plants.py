@@ -124,7 +124,7 @@ AWKWARD = {
     "inputs and feedthrough": lambda: make(TURN, [[1, 0]], B=[[1, 0], [2, 1]], D=[[3, -1]]),
 }
 
-# Modes on the unit circle that no disturbance moves: the floor from rest is below what can be reached.
+# Modes on the unit circle that no disturbance moves: a trajectory from rest cannot reach what they hide.
 MARGINAL = {
     "constant": lambda: make([[1]], [[1]], disturbance=0),
     "bias": lambda: make([[0.8, 1], [0, 1]], [[1, 0]], [1, 0]),

@@ -65,6 +65,12 @@ def _design(command: argparse.ArgumentParser) -> None:
     add("--method", help="lifted (default), polyhedral, linear or deadbeat")
     add("--objective", help="lifted: steady (default), or peak, which adds start-up filters")
     _target(command)
+    add(
+        "--order",
+        type=int,
+        metavar="K",
+        help="lifted: a small filter, of K states beyond the plant's, and no taps",
+    )
     add("--memory", type=int, metavar="TAPS", help="lifted: the longest filter")
     add(
         "--contraction",
@@ -84,6 +90,13 @@ def _verify(command: argparse.ArgumentParser) -> None:
 def _compare(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _target(command)
+    add(
+        "--order",
+        type=int,
+        nargs="+",
+        metavar="K",
+        help="the orders of the small filters to compare (default: 1, n and 2n for n states)",
+    )
     add("--baselines", action="store_true", help="add Shamma's observer and a zonotopic Kalman filter")
     add("--steps", type=int, help="baselines: the length of their run (default 200)")
     add("--seed", type=int, help="baselines: the seed of their run (default 0)")

@@ -9,6 +9,7 @@ import numpy as np
 from polyobs.certify.design import Design
 from polyobs.cli import common
 from polyobs.cli.common import KINDS, down, up
+from polyobs.cli.costs import costs, print_costs, usual_orders
 from polyobs.cli.terminal import progress_display, say, say_table
 from polyobs.common.arrays import Array
 from polyobs.errors import InfeasibleError, InputError
@@ -24,7 +25,12 @@ def run(arguments: Namespace) -> bool:
         raise InputError("--steps and --seed set the run of the baselines: add --baselines")
     common.check_outputs([problem_path(arguments.problem)], arguments.output, plot=arguments.plot)
     with progress_display() as progress:
-        designs = compare(problem, progress=progress, **common.given(arguments, "form", "functional", "gap"))
+        options = common.given(arguments, "form", "functional", "gap")
+        every = compare(
+            problem, orders=arguments.order or usual_orders(len(problem.A)), progress=progress, **options
+        )
+        small = {name: d for name, d in every.items() if name.startswith("order")}
+        designs = {name: d for name, d in every.items() if name not in small}
         lifted = designs["lifted"]
         if isinstance(lifted, str):
             raise InfeasibleError(lifted)
@@ -33,14 +39,18 @@ def run(arguments: Namespace) -> bool:
     common.draw(arguments.plot, "plot_comparison", designs, online)
     result: dict[str, Any] = {"problem": problem.name, "names": lifted.names, **floors}
     result["methods"] = _fields(designs, "steady_bound", "peak_bound")
+    result["orders"] = _fields(small, "steady_bound", "peak_bound")
+    result["costs"] = costs(every, floors["steady_floor"])
     if online is not None:
         result["online"] = _fields(online, "width", "seconds_per_step", "misses")
     if common.publish(result, arguments):
         _print_bounds(lifted, designs, floors)
+        print_costs(result["costs"])
+        _print_reasons(small)
         if online is not None:
             _print_online(lifted.names, online)
     missed = any(not isinstance(entry, str) and entry.misses for entry in (online or {}).values())
-    return not missed and not any(isinstance(entry, Failure) for entry in designs.values())
+    return not missed and not any(isinstance(entry, Failure) for entry in every.values())
 
 
 def _fields(entries: Mapping[str, Any], *keys: str) -> dict[str, dict[str, Any]]:

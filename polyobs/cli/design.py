@@ -36,6 +36,8 @@ def run(arguments: Namespace) -> bool:
     result |= {f"{k}_gap": common.gaps(d, result[f"{k}_bound"], result[f"{k}_floor"]) for k in KINDS}
     result["rate"] = d.rate
     result["taps"] = d.policy.lags - 1 if isinstance(d.policy, LinearPolicy) else None
+    recursion = d.policy.recursion if isinstance(d.policy, LinearPolicy) else None
+    result["order"] = 0 if recursion is None else len(recursion.F)
     # A polyhedral design's budget rests on the floors, which can fail.
     has_budget = isinstance(d.policy, LinearPolicy) or not np.isnan(result["steady_floor"]).any()
     result["sources"], result["budget"] = source_names(problem), d.budget if has_budget else None
@@ -49,7 +51,12 @@ def run(arguments: Namespace) -> bool:
 
 
 def _print(d: Design, result: dict[str, Any]) -> None:
-    say(common.title(d) + (f", filter length {result['taps']}" if result["taps"] else ""))
+    sizes = [
+        f", filter {word} {result[key]}"
+        for word, key in (("length", "taps"), ("order", "order"))
+        if result[key]
+    ]
+    say(common.title(d) + "".join(sizes))
     columns = [
         map(shown, result[f"{kind}_{part}"])
         for kind in KINDS
@@ -74,7 +81,12 @@ def _print_hints(d: Design, result: dict[str, Any]) -> None:
         overshoot = (
             np.divide(d.peak_bound, _TOLERATED_PEAK * ends, out=np.ones(len(ends)), where=ends > 0) - 1
         )
-    if d.method == "lifted" and d.objective == "steady" and overshoot.max() > _OVERSHOOT:
+    if (
+        d.method == "lifted"
+        and d.objective == "steady"
+        and not result["order"]
+        and overshoot.max() > _OVERSHOOT
+    ):
         name = d.names[int(overshoot.argmax())]
         say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")
     if d.problem.parameters:

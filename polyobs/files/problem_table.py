@@ -112,7 +112,7 @@ def options_of(table: Any) -> dict[str, Any]:
     for key, value in options.items():
         if isinstance(DEFAULTS[key], str):
             options[key] = folded(value) if isinstance(value, str) else quoted(value)
-        elif key == "memory":
+        elif key in ("memory", "order"):
             count = vector(value, key).tolist()
             options[key] = int(count[0]) if len(count) == 1 and count[0].is_integer() else value
         else:

@@ -16,6 +16,7 @@ from polyobs.common.arrays import Array
 from polyobs.lifted.banded import BandedSmoother, Stencil
 from polyobs.lifted.channels import Channel
 from polyobs.lifted.general_form import Model
+from polyobs.lifted.held_start import HeldStart, likely_period
 from polyobs.lifted.interior_point import maximise
 from polyobs.lifted.kalman import Kalman
 from polyobs.lifted.smoother import Blocks, Smoother, block_length
@@ -37,11 +38,16 @@ _MAX_FACTOR_ENTRIES = 2**26
 
 @dataclass(frozen=True, eq=False)
 class FloorSolution:
-    """A floor, the inputs w (one row per step) that prove it, and the filter (lag × output) beside it."""
+    """A floor, the inputs w (one row per step) that prove it, and the filter (lag × output) beside it.
+
+    The inputs start from the state `first`. The state is the same at both ends of `cycle`, if there is one.
+    """
 
     floor: float
     inputs: Array
     taps: Array
+    first: Array
+    cycle: tuple[int, int] | None = None
 
 
 class Program:
@@ -84,10 +90,23 @@ class Program:
         channel = Channel.of(self.model.initial)
         return replace(channel, value=self.model.start @ channel.value)
 
+    def held_start(self, widening: float = 1.0) -> HeldStart:
+        """The errors that can be hidden for ever, from the initial set times `widening`."""
+        initial = replace(self._initial, value=widening * self._initial.value)
+        step, output = np.hstack([self.A, self.G @ self._channel.value]), np.hstack([self._C, self._H])
+        size = self.model.brisk_kalman.size
+        return HeldStart.of(step, output, initial, self._channel, size, likely_period(self.model.A))
+
     def solve(
-        self, row: int, horizon: int, tolerance: float, *, initial: bool = False, memory: int | None = None
+        self,
+        row: int,
+        horizon: int,
+        tolerance: float,
+        *,
+        initial: bool | HeldStart = False,
+        memory: int | None = None,
     ) -> FloorSolution:
-        """The LP for the error at step `horizon`, from rest or from the `initial` set.
+        """The LP for the error at step `horizon`, from rest, or from the `initial` set, or from a held start.
 
         With `memory`, outputs further back than that are ignored: the taps stop there, and the floor is
         one for such filters only.
@@ -104,12 +123,13 @@ class Program:
         row: int,
         horizon: int,
         tolerance: float,
-        initial: bool,
+        initial: bool | HeldStart,
         memory: int | None,
         stencil: Stencil | None,
     ) -> FloorSolution:
         p, channel = len(self.model.C), self._channel
-        start = self._initial if initial else Channel.origin(len(self.A))
+        held = initial if isinstance(initial, HeldStart) else None
+        start = held.channel if held else self._initial if initial else Channel.origin(len(self.A))
         length = min(self._length, horizon + 1) if stencil is None else 1
         steps = -(-(horizon + 1) // length) * length
         watched = np.zeros((steps, len(self._C)), dtype=bool)
@@ -141,8 +161,12 @@ class Program:
                 if value > max(floor, self.negligible[row]):
                     floor, proof = value, candidate * shrink
         taps = multipliers[horizon::-1, :p] / self.base.innovation
-        inputs = equations.split(proof)[0][: horizon + 1] @ channel.value.T
-        return FloorSolution(floor, inputs, taps)
+        later, first = equations.split(proof)
+        inputs = later[: horizon + 1] @ channel.value.T
+        if held is None:
+            return FloorSolution(floor, inputs, taps, start.value @ first)
+        cycle = len(held.inputs) - held.period, len(held.inputs)
+        return FloorSolution(floor, np.vstack([held.inputs @ first, inputs]), taps, held.first @ first, cycle)
 
     def _forced_cost(self, row: int, taps: Array) -> float:
         """A filter's worst case from rest, over as many steps as it has taps."""

@@ -4,11 +4,12 @@ A trajectory that shows the output 0 throughout looks the same as its mirror ima
 wrong about one of the two by at least |c·x(N)|.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from polyobs.common.arrays import Array, frozen
+from polyobs.common.arrays import Array, frozen, spectral_radius
 from polyobs.common.progress import ProgressCallback
 from polyobs.common.threads import for_each
 from polyobs.errors import NumericalError
@@ -23,19 +24,27 @@ _WIDEST_GAP = 0.01
 _WITNESS_RESIDUAL = 1e-8
 # An error this far below the size of the states is rounding, and has no gap.
 _ROUNDING = 1e-9
+# A base gain with a pole beyond this can outlast the longest horizon from rest.
+_SLOW_POLE = 1 - 1e-4
+# An initial set this many times as large is taken to limit nothing.
+_WIDENING = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A trajectory from rest with x(k + 1) = A x(k) + E disturbance(k) and C x(k) + noise(k) = 0.
+    """A trajectory with x(k + 1) = A x(k) + E disturbance(k) and C x(k) + noise(k) = 0.
 
     `x` has one row more than the others. Where a bound S is not symmetric, the inputs lie in (S − S) / 2:
     they are half the difference of two admissible runs with the same outputs.
+
+    It starts from rest, unless it has a `cycle` (i, j). Then it starts in the initial set, and x[i] = x[j],
+    so the steps from i to j − 1 may be repeated as often as one likes.
     """
 
     x: Array
     disturbance: Array
     noise: Array
+    cycle: tuple[int, int] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,28 +66,52 @@ class SteadyFloors:
         return frozen([found.proof.floor for found in self.filters])
 
     @property
+    def sizes(self) -> Array:
+        """For each estimate, the size of the errors of the states that it is made of."""
+        program = self.search.program
+        return np.abs(self.rows) @ np.abs(program.model.basis) @ program.base.size
+
+    @property
     def rounding(self) -> Array:
         """For each estimate, what rounding can leave in it of the states' errors."""
-        program = self.search.program
-        return _ROUNDING * np.abs(self.rows) @ np.abs(program.model.basis) @ program.base.size
+        return _ROUNDING * self.sizes
 
     @property
     def has_undisturbed_modes(self) -> bool:
         """Whether the plant has a pole or a zero on the unit circle that no input moves."""
         return self.search.program.base.drift is not None
 
+    @property
+    def has_slow_modes(self) -> bool:
+        """Whether some floor needed a mode that is constant, or too slow to reach from rest."""
+        return any(found.proof.cycle for found in self.filters)
+
+    @cached_property
+    def without_start(self) -> Array:
+        """About the floors of an estimator that forgets the first guess, as every stable one does."""
+        if not self.has_slow_modes:
+            return self.values
+        program, rows = self.search.program, range(len(self.filters))
+        stated, wide = (
+            np.array([self.search.brief(row, start).floor for row in rows])
+            for start in (program.held_start(), program.held_start(_WIDENING))
+        )
+        return np.where(wide > stated * (1 + self.search.gap), np.maximum(wide, self.values), self.values)
+
     def witness(self, row: int) -> Witness:
         problem, program, proof = self.problem, self.search.program, self.filters[row].proof
-        (p, n), r = problem.C.shape, problem.E.shape[1]
+        p, r = len(problem.C), problem.E.shape[1]
         inputs, basis = proof.inputs[:-1], program.model.basis
-        x = program.states(proof.inputs, np.zeros(n)) @ basis.T
+        x = program.states(proof.inputs, proof.first) @ basis.T
         disturbance, noise = inputs[:, :r] + inputs[:, r + p :] @ self.stand_ins.T, inputs[:, r : r + p]
         size = np.abs(x).max(axis=0) + np.abs(basis) @ program.base.size
         residual = np.abs(x[1:] - x[:-1] @ problem.A.T - disturbance @ problem.E.T)
+        if proof.cycle is not None:
+            residual = np.vstack([residual, np.abs(x[proof.cycle[1]] - x[proof.cycle[0]])])
         allowed = _WITNESS_RESIDUAL * (size + np.abs(problem.A) @ size)
         if (residual > allowed).any() or (proof.floor and x[-1] @ self.rows[row] < proof.floor):
             raise NumericalError("the floor's trajectory fails its check: use a better conditioned basis")
-        return Witness(frozen(x), frozen(disturbance), frozen(noise))
+        return Witness(frozen(x), frozen(disturbance), frozen(noise), proof.cycle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +131,7 @@ def steady_floors(
 
     def solved(model: Model, gap: float, stand_ins: Array) -> SteadyFloors:
         search = FilterSearch(Program(model.conditioned()), gap)
-        return SteadyFloors(problem, rows, search, solve_rows(search, "steady floors", progress), stand_ins)
+        return SteadyFloors(problem, rows, search, _steady_rows(search, progress), stand_ins)
 
     if not bounds_of(problem).unknown_input.size:
         return solved(model, gap, np.zeros((problem.E.shape[1], 0)))
@@ -133,6 +166,26 @@ def solve_rows(search: FilterSearch, stage: str, progress: ProgressCallback) -> 
     search.settling  # noqa: B018 (computed once, before the threads need it)
     program = search.program
     return tuple(for_each(search.steady, len(program.model.rows), stage, progress, threads=program.threads))
+
+
+def _steady_rows(search: FilterSearch, progress: ProgressCallback) -> tuple[SteadyFilter, ...]:
+    """The floors from rest, and from a held start wherever a slow mode keeps those short of their filters."""
+    program, stage = search.program, "steady floors"
+    rested = solve_rows(search, stage, progress) if program.base.drift is None else None
+    if rested is not None and spectral_radius(program.A) < _SLOW_POLE:
+        return rested
+    start = program.held_start()
+
+    def solved(row: int) -> SteadyFilter:
+        if rested is None:
+            return search.held(row, start)
+        found = rested[row]
+        if found.cost <= search.target(row, found.proof.floor):
+            return found
+        proof = search.held(row, start).proof
+        return replace(found, proof=proof) if proof.floor > found.proof.floor else found
+
+    return tuple(for_each(solved, len(program.model.rows), stage, progress, threads=program.startup_threads))
 
 
 def _large_inputs(problem: Problem, model: Model) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from polyobs.common.arrays import Array, spectral_radius
+from polyobs.errors import NumericalError
 from polyobs.lifted.kalman import Kalman, kalman
 from polyobs.model.bounds import Bound
 from polyobs.model.known import known_modes
@@ -16,6 +17,8 @@ from polyobs.model.scaling import in_units, natural_units
 
 # Per state. Rotations alone cancel by the root of the number of states.
 _MAX_CANCELLATION = 5.0
+# The slowest pole of a brisk gain.
+_BRISK = 1 - 5e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +116,21 @@ class Model:
         return kalman(
             self.A, self.G * radius, self.C, self.H * radius, np.abs(self.start) @ self.initial.radius
         )
+
+    @cached_property
+    def brisk_kalman(self) -> Kalman:
+        """The Kalman gain with its slowest poles moved inwards, if the outputs see them.
+
+        Its sizes are what a mode can hide, where a tiny drift would make Kalman's own sizes tiny too.
+        """
+        base, radius = self.kalman, np.concatenate([bound.radius for bound in self.inputs])
+        if spectral_radius(self.A - base.gain @ self.C) <= _BRISK:
+            return base
+        try:
+            found = kalman(self.A / _BRISK, self.G * radius, self.C, self.H * radius, base.size)
+        except NumericalError:
+            return base
+        return replace(found, gain=_BRISK * found.gain)
 
 
 def base_gain(problem: Problem) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from polyobs.common.arrays import Array, spectral_radius
 from polyobs.lifted.floor_lp import FloorSolution, Program
+from polyobs.lifted.held_start import HeldStart
 
 # Shares of the gap: for the LP's own tolerance, and for what lies beyond its horizon. The rest goes to
 # cutting the filter short, less a reserve for the tail and the rounding of the final proof.
@@ -27,11 +28,15 @@ _MAX_STARTUP_ENTRIES = 2**20
 # An LP this small is solved more exactly than the gap needs, because that costs next to nothing.
 _TRIVIAL_WORK = 2e6
 _STRIDE = 32
+# The LPs from a held start: their first and last horizon, their most flops an iteration, their tolerance.
+_HELD_HORIZONS = 64, 2**16
+_HELD_WORK = 2e9
+_HELD_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyFilter:
-    """The best trajectory found from rest, and the best filter found, with its steady error."""
+    """The best trajectory found, and the best filter found, with its steady error."""
 
     proof: FloorSolution
     taps: Array
@@ -74,6 +79,32 @@ class FilterSearch:
             horizon *= 2
         assert best is not None
         return best
+
+    def brief(self, row: int, start: HeldStart) -> FloorSolution:
+        """The LP from a held start, over the first horizon."""
+        found = self.program.solve(row, _HELD_HORIZONS[0], _HELD_TOLERANCE, initial=start)
+        # The last iterations can lose the equations to rounding, and with them the proof.
+        return found if found.floor else self.program.solve(row, _HELD_HORIZONS[0], self.gap, initial=start)
+
+    def held(self, row: int, start: HeldStart) -> SteadyFilter:
+        """Lengthen the horizon from a held start until the floor stops rising.
+
+        The filter does not reject a slow mode, so it cannot say when the floor is near enough.
+        """
+        program, (horizon, last) = self.program, _HELD_HORIZONS
+        last = min(last, program.longest_startup, max(4 * horizon, int(_HELD_WORK / program.work)))
+        best = self.brief(row, start)
+        while horizon < last:
+            horizon = min(4 * horizon, last)
+            found = program.solve(row, horizon, _HELD_TOLERANCE, initial=start)
+            rise, best = found.floor - best.floor, max(best, found, key=lambda each: each.floor)
+            # A drift raises the floor in proportion to the horizon, at first.
+            if rise <= max(_HORIZON_SHARE * self.gap * horizon / last, 2 * _HELD_TOLERANCE) * best.floor:
+                break
+        if not best.floor:
+            best = program.solve(row, horizon, self._tolerance(horizon))
+        lengths, costs = self._cuts(row, best.taps, 1, len(best.taps))
+        return SteadyFilter(best, best.taps[: lengths[np.argmin(costs)]], float(costs.min()))
 
     def shortest(self, row: int, taps: Array, target: float) -> Array:
         """The shortest start of `taps` whose steady error meets `target`; all of them if none does."""

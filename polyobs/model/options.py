@@ -9,13 +9,17 @@ from polyobs.errors import InputError, LimitError
 from polyobs.model.matlab_syntax import parsed
 
 MAX_TAPS = 200_000
+MAX_ORDER = 100
 MIN_GAP = 1e-5
+# With a constant or slowly drifting mode, the last per cents cost a far longer start-up. This much will do.
+SLOW_MODE_GAP = 0.05
 
 DEFAULTS: dict[str, Any] = {
     "method": "lifted",
     "objective": "steady",
     "gap": 0.01,
     "memory": None,
+    "order": None,
     "contraction": 1.0,
     "form": "predictor",
     "functional": None,
@@ -23,7 +27,7 @@ DEFAULTS: dict[str, Any] = {
 
 # The options that each method can honour.
 METHODS = {
-    "lifted": ("objective", "gap", "memory", "form", "functional"),
+    "lifted": ("objective", "gap", "memory", "order", "form", "functional"),
     "polyhedral": ("contraction", "functional"),
     "linear": ("form", "functional"),
     "deadbeat": ("functional",),
@@ -64,6 +68,13 @@ def checked_options(options: Mapping[str, Any], states: int) -> dict[str, Any]:
     return {key: _checked(key, value, states) for key, value in options.items() if value is not None}
 
 
+def checked_order(value: Any) -> int:
+    """The number of states of a small filter."""
+    if as_count(value, "order") > MAX_ORDER:
+        raise LimitError(f"order is {value}, past the limit of {MAX_ORDER} states: give less, or none")
+    return int(value)
+
+
 def _checked(key: str, value: Any, states: int) -> Any:
     if key in _CHOICES:
         if not isinstance(value, str) or value not in _CHOICES[key]:
@@ -75,6 +86,8 @@ def _checked(key: str, value: Any, states: int) -> Any:
         if as_count(value, key) > MAX_TAPS:
             raise LimitError(f"memory is {value}, past the limit of {MAX_TAPS} taps: give less, or none")
         return int(value)
+    if key == "order":
+        return checked_order(value)
     number = as_number(value, key)
     if key == "gap" and number < MIN_GAP:
         raise InputError(f"gap is {number:g}: give a fraction of at least {MIN_GAP:g} (0.01 means 1 %)")

@@ -1,16 +1,19 @@
 """The methods side by side on one problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design, proved_design, steady_floors_of
+from polyobs.certify.design import Design, proved_design, restated, steady_floors_of
 from polyobs.common.progress import ProgressCallback
-from polyobs.errors import NumericalError, PolyobsError, VerificationError
+from polyobs.errors import InputError, NumericalError, PolyobsError, VerificationError
 from polyobs.model.lumped import lumped
+from polyobs.model.options import SLOW_MODE_GAP, checked_order
 from polyobs.model.problem import Problem
+from polyobs.synthesis.lifted import LiftedResult, design_orders
 from polyobs.synthesis.linear import kalman_policy
-from polyobs.synthesis.methods import design
+from polyobs.synthesis.methods import asked_gap, design
 
 # Explicit sets are past their vertex budget beyond this, so the comparison does not wait for the refusal.
 _MAX_POLYHEDRAL_STATES = 4
@@ -26,13 +29,43 @@ def compare(
     form: str | None = None,
     functional: ArrayLike | None = None,
     gap: float | None = None,
+    orders: Iterable[int] = (),
     progress: ProgressCallback = None,
 ) -> dict[str, Design | str]:
-    """The "kalman", "linear", "polyhedral" and "lifted" designs, or text that says why one is absent.
+    """Design an estimator by each method, to put their bounds side by side.
 
-    Where a method does not apply, or is past its limits, the text is the reason. Where it applies but its
-    arithmetic or its proof fails, the text begins with "FAILED: ".
+    Parameters
+    ----------
+    problem : Problem
+        The plant and its bounds.
+    form : {"predictor", "current"}
+        Whether the estimate of x(k) uses y(0) … y(k − 1), or y(k) too.
+    functional : array_like, (estimates, states)
+        Estimate ``functional @ x`` in place of x.
+    gap : float
+        How near the floor the lifted designs work to come, as a fraction. The default is 0.01.
+    orders : iterable of int
+        For each k, add the small filter of ``design(problem, order=k)``. One search finds them all.
+    progress : callable
+        Called during long work with one argument, which has `stage`, `done` and `total`.
+
+    Returns
+    -------
+    dict
+        The designs "kalman", "linear", "polyhedral" and "lifted", and then "order k" for each k. Where a
+        method does not apply, or is past its limits, text that says why stands in its place. Where it applies
+        but its arithmetic or its proof fails, the text begins with "FAILED: ".
+
+    Examples
+    --------
+    >>> problem = Problem(A=[[1.0]], C=[[1.0]], disturbance=0.1, noise=0.5, initial_error=2)
+    >>> designs = compare(problem, orders=[1])
+    >>> bool(designs["order 1"].steady_bound[0] < designs["kalman"].steady_bound[0])
+    True
     """
+    if isinstance(orders, str) or not isinstance(orders, Iterable):
+        raise InputError(f"orders is {orders!r}: give a list of orders, such as [2, 4]")
+    orders = sorted({checked_order(order) for order in orders})
     lifted = design(problem, method="lifted", form=form, functional=functional, gap=gap, progress=progress)
     form, rows = lifted.form, lifted.functional
 
@@ -52,7 +85,31 @@ def compare(
         "linear": _or_reason(lambda: other("linear")),
         "polyhedral": _or_reason(lambda: other("polyhedral")),
         "lifted": lifted,
-    }
+    } | _small_filters(lifted, orders, asked_gap(problem, gap and lifted.gap), progress)
+
+
+def _small_filters(
+    lifted: Design, orders: list[int], asked: float | None, progress: ProgressCallback
+) -> dict[str, Design | str]:
+    """The designs of these orders, with the options of the lifted one."""
+    problem, options = (
+        lumped(lifted.problem),
+        {key: getattr(lifted, key) for key in ("functional", "form", "gap")},
+    )
+
+    @cache
+    def search() -> list[LiftedResult]:
+        return design_orders(
+            problem, orders=orders, slow_gap=asked or SLOW_MODE_GAP, progress=progress, **options
+        )
+
+    def proved(index: int) -> Design:
+        found = search()[index]
+        return restated(
+            proved_design(problem, found.policy, found.steady, method="lifted", **options), lifted.problem
+        )
+
+    return {f"order {order}": _or_reason(partial(proved, index)) for index, order in enumerate(orders)}
 
 
 def _or_reason(make: Callable[[], Design | str]) -> Design | str:

@@ -15,7 +15,8 @@ from polyobs.lifted.horizon_search import FilterSearch, SteadyFilter
 from polyobs.model.options import MAX_TAPS
 from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.linear import LinearPolicy, Startup
-from polyobs.synthesis.decouple import decouple
+from polyobs.synthesis.decouple import Decoupled, decouple
+from polyobs.synthesis.pole_design import excess, policies_of_orders, policy_within, require_small
 
 # The search for a shorter filter stops this near the shortest, or after this many flops an iteration.
 _LENGTH_RESOLUTION = 0.03
@@ -50,11 +51,59 @@ def design_lifted(
     objective: str,
     gap: float,
     memory: int | None,
+    order: int | None,
+    slow_gap: float,
     progress: ProgressCallback,
 ) -> LiftedResult:
-    """The shortest filters within `gap` of the floors, or else the best that were found."""
-    reduced = decouple(problem, functional, form) if bounds_of(problem).unknown_input.size else None
+    """A filter of this `order`; or the shortest within `gap` of the floors, or else the best that was found.
+
+    A slow mode gets poles in place of taps, and then `slow_gap` is near enough.
+    """
+    if order is not None:
+        return design_orders(problem, functional, form, [order], gap, slow_gap, progress)[0]
+    reduced = _decoupled(problem, functional, form)
     floors = steady_floors(problem, functional, form, gap, progress)
+    small = None
+    if floors.has_slow_modes and objective == "steady" and memory is None:
+        small = policy_within(floors, reduced, gap, slow_gap, progress)
+        if small is not None and small.excess <= slow_gap:
+            return LiftedResult(small.policy(), floors, None)
+    tapped, errors = _with_taps(floors, reduced, objective, gap, memory, progress)
+    if small is not None and small.excess < excess(floors, errors):
+        return LiftedResult(small.policy(), floors, None)
+    return tapped
+
+
+def design_orders(
+    problem: Problem,
+    functional: Array | None,
+    form: str,
+    orders: Sequence[int],
+    gap: float,
+    slow_gap: float,
+    progress: ProgressCallback,
+) -> list[LiftedResult]:
+    """A small filter of each order, all from one search."""
+    require_small(problem, functional, max(orders))
+    reduced = _decoupled(problem, functional, form)
+    floors = steady_floors(problem, functional, form, gap, progress)
+    policies = policies_of_orders(floors, reduced, orders, gap, slow_gap, progress)
+    return [LiftedResult(policy, floors, None) for policy in policies]
+
+
+def _decoupled(problem: Problem, functional: Array | None, form: str) -> Decoupled | None:
+    return decouple(problem, functional, form) if bounds_of(problem).unknown_input.size else None
+
+
+def _with_taps(
+    floors: SteadyFloors,
+    reduced: Decoupled | None,
+    objective: str,
+    gap: float,
+    memory: int | None,
+    progress: ProgressCallback,
+) -> tuple[LiftedResult, Array]:
+    """The design with finite filters, and about its steady errors."""
     search, found, aims = floors.search, floors.filters, floors.values
     own_model = reduced is not None or floors.has_undisturbed_modes
     if own_model:
@@ -83,7 +132,8 @@ def design_lifted(
     gain, taps = search.program.estimator([each.taps for each in filters])
     startup = tuple(part for each in filters for part in each.startup)
     policy = LinearPolicy(gain, taps, startup, offsets=_offsets(search, filters, found, gap))
-    return LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
+    result = LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
+    return result, np.array([each.cost for each in found])
 
 
 def _aim(floor: float, reachable: float, gap: float) -> float:

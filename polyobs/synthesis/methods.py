@@ -10,7 +10,7 @@ from polyobs.certify.design import Design, proved_design, relative_gaps, restate
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
 from polyobs.model.lumped import lumped
-from polyobs.model.options import DEFAULTS, METHODS, checked_options
+from polyobs.model.options import DEFAULTS, METHODS, SLOW_MODE_GAP, checked_options
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.policies.linear import LinearPolicy
 from polyobs.policies.loop import Policy
@@ -28,6 +28,7 @@ def design(
     objective: str | None = None,
     gap: float | None = None,
     memory: int | None = None,
+    order: int | None = None,
     contraction: float | None = None,
     form: str | None = None,
     functional: ArrayLike | None = None,
@@ -44,23 +45,34 @@ def design(
 
     Parameters
     ----------
+    problem : Problem
+        The plant and its bounds.
     method : {"lifted", "polyhedral", "linear", "deadbeat"}
         A filter within `gap` of the best possible; Dórea and Pimenta's invariant set; one static gain; or
         the gain that forgets the initial error in the fewest steps.
     objective : {"steady", "peak"}
         Lifted: "peak" adds start-up filters, and is then optimal at its worst step as well as in the limit.
     gap : float
-        Lifted: work until bound ≤ (1 + gap) × floor. The default is 0.01.
+        Lifted: work until bound ≤ (1 + gap) × floor. The default is 0.01, but a plant with a constant
+        or slowly drifting mode is then allowed 0.05.
     memory : int
         Lifted: the most past samples that the filter may read. The default is no cap.
+    order : int
+        Lifted: use this many states beyond the plant's, and no taps. It minimises the geometric mean of the
+        steady bounds, which a higher order never raises. States that are not needed to meet `gap` stay idle.
     contraction : float
         Polyhedral: the rate λ. The default is 1.
     form : {"predictor", "current"}
         Whether the estimate of x(k) uses y(0) … y(k − 1), or y(k) too.
-    functional : array_like
+    functional : array_like, (estimates, states)
         Estimate ``functional @ x`` in place of x.
     progress : callable
         Called during long work with one argument, which has `stage`, `done` and `total`.
+
+    Returns
+    -------
+    Design
+        The estimator, with its bounds and their floors.
 
     Raises
     ------
@@ -78,21 +90,25 @@ def design(
     >>> d = design(problem)
     >>> bool(d.steady_floor[0] <= 0.6 <= d.steady_bound[0] <= 1.01 * d.steady_floor[0])
     True
+    >>> design(problem, order=0).policy.gain.round(2)
+    array([[1.]])
     """
     given: dict[str, Any] = {"method": method, "objective": objective, "gap": gap, "memory": memory}
-    given |= {"contraction": contraction, "form": form, "functional": functional}
+    given |= {"order": order, "contraction": contraction, "form": form, "functional": functional}
     options = _resolve(require_problem(problem), given)
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of one argument, or None")
+    asked = asked_gap(problem, None if gap is None else options["gap"])
     stated, problem = problem, lumped(problem)
     if options["method"] == "lifted":
-        found = design_lifted(problem, progress=progress, **{key: options[key] for key in METHODS["lifted"]})
+        own = {key: options[key] for key in METHODS["lifted"]}
+        found = design_lifted(problem, slow_gap=asked or SLOW_MODE_GAP, progress=progress, **own)
         policy: Policy = found.policy
         steady, peak = found.steady, found.peak
     else:
         policy, steady, peak = _policy(problem, options, progress), None, None
     report(progress, "proof", 0, 1)
-    recorded = {key: value for key, value in options.items() if key != "memory"}
+    recorded = {key: value for key, value in options.items() if key not in ("memory", "order")}
     if options["method"] != "polyhedral":
         recorded["contraction"] = None
     try:
@@ -100,16 +116,23 @@ def design(
     except VerificationError as error:
         raise NumericalError(f"the {options['method']} design failed its own proof: {error}") from None
     report(progress, "proof", 1, 1)
-    if options["method"] == "lifted":
-        _warn_of_gap(result, options["memory"])
+    if options["method"] == "lifted" and (options["order"] is None or asked):
+        slow = steady_floors_of(result).has_slow_modes
+        _warn_of_gap(result, asked or (SLOW_MODE_GAP if slow else result.gap), options)
     return restated(result, stated)
+
+
+def asked_gap(problem: Problem, gap: float | None) -> float | None:
+    """The gap of the call, or else of the problem's own table; None if it is left at its default."""
+    return problem.design.get("gap") if gap is None else gap
 
 
 def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
     """Every option's value: the call's, else the problem's own, else the default.
 
     The problem's own method gives way to the default one where the call needs that, and its options for
-    another method than the one that runs lapse.
+    another method than the one that runs lapse. So do its options for taps if the call gives an order, and
+    the reverse.
     """
     given, stored = checked_options(given, len(problem.A)), dict(problem.design)
     own = stored.get("method", DEFAULTS["method"])
@@ -118,6 +141,10 @@ def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
         method = DEFAULTS["method"]
     if method != own:
         stored = {key: value for key, value in stored.items() if key in METHODS[method]}
+    if "order" in given:
+        stored = {key: value for key, value in stored.items() if key not in ("memory", "objective")}
+    elif "memory" in given or given.get("objective") == "peak":
+        stored.pop("order", None)
     options = DEFAULTS | stored | given | {"method": method}
     if key := _unhonoured(method, options):
         able = " or ".join(f'"{name}"' for name, keys in METHODS.items() if key in keys)
@@ -125,6 +152,9 @@ def _resolve(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
             f"the {method} method cannot honour {key} = {options[key]!r}: leave it out, "
             f"or use the method {able}"
         )
+    if options["order"] is not None and (options["memory"] is not None or options["objective"] == "peak"):
+        other = "memory" if options["memory"] is not None else 'objective = "peak"'
+        raise InputError(f"order makes a filter with no taps, and {other} needs taps: give one of the two")
     return options
 
 
@@ -152,28 +182,40 @@ def _policy(problem: Problem, options: dict[str, Any], progress: ProgressCallbac
         ) from None
 
 
-def _warn_of_gap(result: Design, memory: int | None) -> None:
+def _warn_of_gap(result: Design, allowed: float, options: dict[str, Any]) -> None:
     kinds = [("steady", result.steady_bound, result.steady_floor)]
     if result.objective == "peak":
         kinds.append(("peak", result.peak_bound, result.peak_floor))
     for kind, bound, floor in kinds:
         gaps = relative_gaps(result, bound, floor)
         worst = int(np.argmax(gaps))
-        if gaps[worst] <= result.gap:
+        if gaps[worst] <= allowed:
             continue
-        if memory is not None:
-            cause = f"memory = {memory} may be the cause, so allow more"
-        elif kind == "peak" and bounds_of(result.problem).unknown_input.size:
-            cause = "with an unknown input, the start-up filters ignore the initial bound on what it moves"
-        elif steady_floors_of(result).has_undisturbed_modes:
-            cause = "a floor starts from rest, so it misses an undisturbed pole or zero on the unit circle"
-        else:
-            cause = "the search reached its limits of length or precision"
+        cause = _cause_of_gap(result, kind, worst, options)
         size = f"{100 * gaps[worst]:.3g} %" if np.isfinite(gaps[worst]) else "infinite"
         warnings.warn(
             f"the {kind} gap of {result.names[worst]} is {size} (bound {bound[worst]:.6g}, floor "
-            f"{floor[worst]:.6g}), above the {100 * result.gap:g} % asked for: {cause}. "
+            f"{floor[worst]:.6g}), above the {100 * allowed:g} % asked for: {cause}. "
             "The bounds hold all the same",
             GapWarning,
             stacklevel=3,
         )
+
+
+def _cause_of_gap(result: Design, kind: str, row: int, options: dict[str, Any]) -> str:
+    floors = steady_floors_of(result)
+    if floors.without_start[row] > floors.values[row]:
+        return (
+            "the initial error of a constant mode is smaller than any data can make it, and the estimator "
+            "forgets that; if the mode is known so well, count its effect as disturbance or noise"
+        )
+    for key in ("memory", "order"):
+        if options[key] is not None:
+            return f"{key} = {options[key]} may be the cause, so allow more"
+    if kind == "peak" and bounds_of(result.problem).unknown_input.size:
+        return "with an unknown input, the start-up filters ignore the initial bound on what it moves"
+    if floors.has_slow_modes and result.objective == "peak":
+        return 'taps are too short for a pole or zero on the unit circle; objective="steady" uses a slow pole'
+    if floors.has_undisturbed_modes:
+        return "the floor or the filter falls short on an undisturbed pole or zero on the unit circle"
+    return "the search reached its limits of length or precision"

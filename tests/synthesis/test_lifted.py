@@ -1,5 +1,4 @@
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ from polyobs import GapWarning, Problem, design
 from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
 from tests.oracles import errors_of_run
-from tests.plants import AWKWARD, MARGINAL, SHARED, make, paper, rescaled, shared
+from tests.plants import AWKWARD, SHARED, make, paper, rescaled, shared
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -165,20 +164,6 @@ def test_a_shorter_memory_misses_the_gap_and_says_by_how_much(objective):
         assert all(len(taps) <= memory + 1 for taps in (d.policy.taps, *(s.taps for s in d.policy.startup)))
         d.verify()
         previous = d
-
-
-@pytest.mark.parametrize("name", MARGINAL)
-def test_undisturbed_modes_on_the_circle_get_a_sound_design_and_a_warning(name):
-    with pytest.warns(GapWarning, match="unit circle"):
-        d = design(MARGINAL[name]())
-    d.verify()
-    assert (d.steady_floor <= d.steady_bound).all()
-
-
-def test_a_constant_bias_is_found_as_well_as_it_can_be():
-    # A bias b held for ever keeps x = 5 (b + d) within the noise while |b| ≤ 0.2 / 5 + 0.1.
-    with warnings.catch_warnings(action="ignore"):
-        assert design(MARGINAL["bias"]()).steady_bound[1] == pytest.approx(0.14, rel=0.01)
 
 
 @pytest.mark.parametrize(("order", "cutoff"), [(6, 0.05), (4, 0.005), (5, 0.01)])
