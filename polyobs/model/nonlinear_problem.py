@@ -175,7 +175,12 @@ def enclosure_of(problem: NonlinearProblem, name: str, lower: Array, upper: Arra
     try:
         result = enclose(all_traced, *box, name)
     except InputError:
-        result = enclose(known_plain, *box, name)
+        try:
+            result = enclose(known_plain, *box, name)
+        except InputError as error:
+            if len(u) or not isinstance(error.__cause__, IndexError | ValueError):
+                raise
+            raise InputError(f"{error}. Note that u is empty unless inputs are named") from error
     names = problem.states if name == "f" else vars(problem).get("outputs")
     if names is not None and len(result.offset) != len(names):
         what = "states" if name == "f" else "outputs"

@@ -105,9 +105,9 @@ def enclose_hold(
 
 
 def moved_entries(constant: Array, terms: Array, moved: Array) -> Array:
-    """The entries of `enclose_hold`'s exponential that can change if the entries `moved` of M do."""
+    """1 where `enclose_hold`'s exponential can change, if M does where `moved` is 1. Else 0."""
     paths = _reachable(_squared(np.abs(constant) + np.abs(terms).sum(axis=0))) + np.eye(constant.shape[1])
-    return (paths @ _squared(moved) @ paths)[: len(constant)] > 0
+    return np.sign(paths @ _squared(moved) @ paths)[: len(constant)]
 
 
 def _squared(matrices: Array) -> Array:

@@ -139,7 +139,7 @@ class Engine:
             if not (curved & ~np.isnan(y)).any() or not has_shrunk(wide, belief.box):
                 break
         # Without this the filter, which sees less than the window, could drift far from the true set.
-        states = belief.states.within(belief.box)
+        states = belief.states.within(belief.box, implied=True)
         if states is None:
             return None
         belief = Belief(states, belief.box)

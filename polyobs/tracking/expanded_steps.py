@@ -28,6 +28,7 @@ class ExpandedSteps:
             np.flatnonzero(unknown & (kinds == k)) for k in ("constant", "varying")
         )
         self.measured = np.flatnonzero(kinds == "measured")
+        self.theta = tuple(problem.parameters[i] for i in self.measured)
         self.disturbance, self.noise = Region.of(problem.disturbance), Region.of(problem.noise)
         limits, size = problem.state_limits, self.states + len(self.constant)
         self.limits = None if limits is None else Slabs.of(limits, size)

@@ -45,7 +45,7 @@ class LinearSteps:
         (p, m), n = problem.D.shape, len(problem.A)
         self._problem, self._continuous = problem, continuous_model(problem)
         needs_input = bool(problem.B.any() or problem.D.any())
-        self.signature = Signature(n, p, m, needs_input, 0, problem.dt, self._continuous is not None)
+        self.signature = Signature(n, p, m, needs_input, (), problem.dt, self._continuous is not None)
         self.limits = None if problem.state_limits is None else Slabs.of(problem.state_limits)
         self._disturbance, self._noise = Region.of(problem.disturbance), Region.of(problem.noise)
         self._drive = Affine(problem.B, problem.offset)

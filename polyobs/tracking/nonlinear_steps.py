@@ -11,8 +11,9 @@ from polyobs.model.nonlinear_problem import NonlinearProblem, enclosure_of
 from polyobs.tracking.expanded_steps import ExpandedSteps
 from polyobs.tracking.steps import Known, Measurement, Ranges, Signature, Transition, rounding
 
-# A sensor is inverted by bisection if the remainder of its linear part passes this share of its noise.
-_CURVED = 0.05
+# A sensor is inverted by bisection if the remainder of its linear part passes this share of its noise, and
+# this share of its value, which is mere rounding. To leave it undone errs outward.
+_CURVED, _ROUNDING = 0.05, 1e-13
 # The thinnest slice that is tried, as a share of the box's side, and the bisections that follow if it can go.
 _THINNEST, _BISECTIONS = 2.0**-7, 7
 # An infinite side is cut at this distance at most.
@@ -27,31 +28,36 @@ class NonlinearSteps(ExpandedSteps):
     def __init__(self, problem: NonlinearProblem) -> None:
         super().__init__(problem)
         self._problem, m, E, d = problem, len(problem.inputs), problem.E, self.disturbance
-        self.signature = Signature(
-            self.states, len(problem.outputs), m, m > 0, len(self.measured), problem.dt
-        )
+        self.signature = Signature(self.states, len(problem.outputs), m, m > 0, self.theta, problem.dt)
         spread = np.abs(E) @ (d.radius + rounding(E.shape[1]) * (np.abs(d.centre) + d.radius))
         if d.lines is not None:
             spread[(np.abs(E) @ np.abs(d.lines)).any(axis=1)] = np.inf
         self._pushed = E @ d.centre, spread
 
     def transition(self, box: Ranges, known: Known, length: float | None, doubt: float) -> Transition:
-        f, n = self._enclosed("f", box, known), self.states
+        f, anywhere = self._enclosed("f", box, known), np.full(len(self.constant), np.inf)
         step = self.moving(f.slopes, f.offset, f.remainder, self._problem.E, self.disturbance)
         lower, upper = _widened(f, *self._pushed)
-        return step._replace(limits=Ranges(np.r_[lower, box.lower[n:]], np.r_[upper, box.upper[n:]]))
+        return step._replace(limits=Ranges(np.append(lower, -anywhere), np.append(upper, anywhere)))
 
     def measurement(self, box: Ranges, known: Known, y: Array) -> Measurement:
         h, noise = self._enclosed("h", box, known), self.noise
         sensors = self.sensing(h.slopes, h.offset, h.remainder)
-        if not ((h.remainder > _CURVED * noise.radius + rounding(100) * np.abs(y)) & ~np.isnan(y)).any():
+        curved = h.remainder > _CURVED * noise.radius + _ROUNDING * np.abs(y)
+        # A sample tells nothing if every state in the box could have shown it.
+        telling = (h.lower < y - noise.centre - noise.radius) | (h.upper > y - noise.centre + noise.radius)
+        if not (curved & telling).any():
             return sensors
 
-        def explains(part: Ranges) -> bool:
-            lower, upper = _widened(self._enclosed("h", part, known), noise.centre, noise.radius)
+        def explains(values: Enclosure) -> bool:
+            lower, upper = _widened(values, noise.centre, noise.radius)
             return not ((y < lower) | (y > upper)).any()
 
-        return sensors._replace(limits=shaved(box, explains))
+        if not explains(h):
+            return sensors._replace(
+                limits=Ranges(np.full_like(box.lower, np.inf), np.full_like(box.upper, -np.inf))
+            )
+        return sensors._replace(limits=shaved(box, lambda part: explains(self._enclosed("h", part, known))))
 
     def _enclosed(self, name: str, box: Ranges, known: Known) -> Enclosure:
         parameters, n = self.parameters(box, known), self.states
@@ -60,12 +66,10 @@ class NonlinearSteps(ExpandedSteps):
 
 
 def shaved(box: Ranges, possible: Callable[[Ranges], bool]) -> Ranges:
-    """The box without those slices at its sides of which `possible` says no; empty if that is all of it.
+    """The box without those slices at its sides of which `possible` says no.
 
     A line and a band lose much of what a sensor with a knee or a plateau tells. This recovers it.
     """
-    if not possible(box):
-        return Ranges(np.full(len(box.lower), np.inf), np.full(len(box.lower), -np.inf))
     sides = np.array(box)
     for i in np.flatnonzero(box.lower < box.upper):
         for side in (0, 1):

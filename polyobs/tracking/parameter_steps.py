@@ -20,10 +20,6 @@ from polyobs.model.sampled_parameters import AffineMatrix, enclose_hold, moved_e
 from polyobs.tracking.expanded_steps import ExpandedSteps
 from polyobs.tracking.steps import Known, Measurement, Ranges, Region, Signature, Transition, rounding
 
-# So many products for each state keep their direction, the largest first. The rest are boxed, which errs
-# outward.
-_PRODUCTS = 2
-
 
 class _Expansion(NamedTuple):
     """slopes @ (x, p) + E d + offset + products @ ξ ± radius ± rounded |x|, for |ξ| ≤ sizes."""
@@ -52,12 +48,13 @@ class ParameterSteps(ExpandedSteps):
             _spaced(C, D, r),
         )
         self._moved_dynamics, self._moved_sensors = (
-            terms[self._unknown].any(axis=0) for _, terms in (self._dynamics, self._sensors)
+            np.abs(np.sign(terms[self._unknown])).max(axis=0, initial=0)
+            for _, terms in (self._dynamics, self._sensors)
         )
         if model is not None:
             self._moved_dynamics = moved_entries(*self._dynamics, self._moved_dynamics)
         needs_input = any(M.any() for M in (problem.B, problem.D, B, D))
-        self.signature = Signature(n, p, m, needs_input, len(self.measured), problem.dt, model is not None)
+        self.signature = Signature(n, p, m, needs_input, self.theta, problem.dt, model is not None)
         self.linear = not (len(self.constant) or A[self._unknown].any() or C[self._unknown].any())
         self._sampled: tuple[object, AffineMatrix] | None = None
 
@@ -68,12 +65,13 @@ class ParameterSteps(ExpandedSteps):
         else:
             M = AffineMatrix.of(*self._dynamics, *parameters)
         step = self._expanded(M, self._moved_dynamics, box, known)
-        # Each product's share of the state's range does not depend on units.
+        # The n products that take the largest share of the state's range keep their direction. The rest are
+        # boxed: more would slow the linear programs, for a gain that is seldom a percent.
         effects = _times(np.abs(step.products), step.sizes)
         ranges = (box.upper - box.lower)[:n] + effects.sum(axis=1)
         shares = np.nan_to_num(effects / ranges[:, None]).sum(axis=0)
         order = np.argsort(-np.where(np.isinf(step.sizes), np.inf, shares), kind="stable")
-        kept, boxed = order[: _PRODUCTS * n], order[_PRODUCTS * n :]
+        kept, boxed = order[:n], order[n:]
         radius = (step.radius + effects[:, boxed].sum(axis=1)) * (1 + rounding(len(boxed)))
         w = self.disturbance
         if len(kept):
@@ -97,7 +95,7 @@ class ParameterSteps(ExpandedSteps):
         return sampled[1]
 
     def _expanded(self, M: AffineMatrix, moved: Array, box: Ranges, known: Known) -> _Expansion:
-        """M(p) v. Only the entries `moved` depend on an unknown parameter: elsewhere R is mere rounding."""
+        """M(p) v. `moved` is 1 where M depends on an unknown parameter, and 0 where R is mere rounding."""
         n, d, unknown = self.states, self.disturbance, self._unknown
         x, given = Region.between(box.lower[:n], box.upper[:n]), np.append(known.u, 1.0)
         centre = np.concatenate((x.centre, d.centre, given))

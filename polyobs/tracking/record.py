@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from polyobs.common.arrays import Array
 from polyobs.errors import InputError
 from polyobs.model.estimate import Estimate
+from polyobs.model.matlab_syntax import quoted
+from polyobs.model.parameters import Parameter
 from polyobs.model.signals import as_signal, known_inputs
 from polyobs.tracking.clock import Gap, gaps
 from polyobs.tracking.engine import Engine, Row
@@ -74,13 +77,7 @@ class Record(NamedTuple):
         outputs = as_signal(y, "y", plant.outputs, "outputs", first, allow_missing=allow_missing)
         count = len(outputs)
         inputs = known_inputs(u, plant.inputs, count, first, needed=plant.needs_input)
-        if theta is None and plant.measured:
-            raise InputError(
-                f"theta is missing but the plant has {plant.measured} measured parameters: pass it"
-            )
-        measured = (
-            np.zeros((count, 0)) if theta is None else _beside(theta, "theta", plant.measured, count, first)
-        )
+        measured = _measured(theta, plant.measured, count, first)
         if first and count and (time is None) != (engine.time is None):
             raise InputError(
                 "time was given for some samples and not for others: give it in every call, or in none"
@@ -116,6 +113,22 @@ def track_of(
         x = np.where(finite, x, np.clip(0.0, lower, upper))
     guaranteed = np.logical_and.accumulate(consistent) & unbroken
     return Track(x, lower, upper, consistent, since, blamed, low, high, guaranteed=guaranteed)
+
+
+def _measured(theta: Any, parameters: tuple[Parameter, ...], count: int, first: int) -> Array:
+    if theta is None and parameters:
+        names = ", ".join(quoted(parameter.name) for parameter in parameters)
+        raise InputError(f"theta is missing: pass a column for each measured parameter ({names})")
+    values = np.zeros((count, 0)) if theta is None else _beside(theta, "theta", len(parameters), count, first)
+    for p, column in zip(parameters, values.T, strict=True):
+        # The message names no sample, so that Python shows it once and not at every step.
+        if ((column < p.lower) | (column > p.upper)).any():
+            warnings.warn(
+                f"the measured parameter {quoted(p.name)} leaves its range [{p.lower:g}, {p.upper:g}]. Its "
+                f"values are used as they are: check their unit and their column, or widen the range",
+                stacklevel=4,
+            )
+    return values
 
 
 def _beside(value: Any, name: str, width: int, count: int, first: int) -> Array:

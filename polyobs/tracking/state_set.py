@@ -72,12 +72,15 @@ class StateSet(NamedTuple):
         cut = state._cut(rows, middle, radius, range(len(rows)))
         return cut and cut.within(limits)
 
-    def within(self, box: Ranges | None) -> "StateSet | None":
+    def within(self, box: Ranges | None, *, implied: bool = False) -> "StateSet | None":
         """The states in a box, if one is given; None if it is plain that there is none."""
-        return self if box is None else self.limited(Slabs(np.eye(len(box.lower)), *box))
+        return self if box is None else self.limited(Slabs(np.eye(len(box.lower)), *box), implied=implied)
 
-    def limited(self, slabs: Slabs, *, filtering: bool = True) -> "StateSet | None":
-        """The states within the slabs; None if it is plain that there is none."""
+    def limited(self, slabs: Slabs, *, filtering: bool = True, implied: bool = False) -> "StateSet | None":
+        """The states within the slabs; None if it is plain that there is none.
+
+        Slabs that the window has `implied` are for the filter: as rows, they would only crowd out its past.
+        """
         state, rows, (_, lower, upper) = self, self._padded(slabs.rows), slabs
         if self.free is not None:
             closed = np.isfinite(lower) & np.isfinite(upper)
@@ -91,7 +94,9 @@ class StateSet(NamedTuple):
         if (lower > upper).any():
             return None
         worth = np.flatnonzero(upper - lower < _WORTH_FILTERING * (high - low)) if filtering else ()
-        return state._cut(rows[cutting], *Region.between(lower, upper)[:2], worth)
+        base = state._replace(window=None) if implied else state
+        cut = base._cut(rows[cutting], *Region.between(lower, upper)[:2], worth)
+        return cut._replace(window=state.window) if cut and implied else cut
 
     def rough_bounds(self, rows: Array | None) -> Ranges:
         """The range of rows @ x (of x, for None) by the filter alone."""

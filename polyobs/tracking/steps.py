@@ -13,6 +13,7 @@ import numpy as np
 
 from polyobs.common.arrays import EPS, Array
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.parameters import Parameter
 
 # The facets of a polytope are moved outward by this share of their terms, which is above the error of
 # converting between vertices and facets.
@@ -160,7 +161,7 @@ class Signature(NamedTuple):
     outputs: int
     inputs: int
     needs_input: bool
-    measured: int = 0  # the columns of theta
+    measured: tuple[Parameter, ...] = ()  # the columns of theta
     dt: float | None = None
     continuous: bool = False
 
