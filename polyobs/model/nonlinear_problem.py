@@ -38,8 +38,8 @@ class NonlinearProblem:
     f, h : callable
         Each takes the vectors x and u, and a third vector p if there are `parameters`. It returns a vector,
         or one number. It may use arithmetic, powers, matrix products, and numpy's sin, cos, tan, arctan,
-        sinh, cosh, tanh, exp, log, sqrt, cbrt, abs, minimum, maximum, clip and interp. It may branch on u and
-        on measured parameters, but not on x or on an unknown parameter.
+        sinh, cosh, tanh, exp, log, sqrt, cbrt, abs, minimum, maximum, clip, interp, linalg.solve and
+        linalg.inv. It may branch on u and on measured parameters, but not on x or on an unknown parameter.
     x0 : array_like, (states,)
         The first guess. Its length is the number of states.
     initial_error, noise, disturbance : float, array_like or Polyhedron

@@ -26,7 +26,9 @@ _CONVERTS = (
     "it turns its argument into a plain number (float, a function of math or scipy, or an entry of an array "
     "of floats): use numpy's functions, and build the result with np.array([...])"
 )
-_KNOWN = f"arithmetic, powers, matrix products, {', '.join(CURVES)}, minimum, maximum, clip and interp"
+_KNOWN = (
+    f"arithmetic, powers, matrix products, solve, inv, {', '.join(CURVES)}, minimum, maximum, clip and interp"
+)
 _TESTS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 
 _OPERATIONS: dict[str, Callable[..., AffineForm]] = {
@@ -50,8 +52,11 @@ _OPERATIONS: dict[str, Callable[..., AffineForm]] = {
 }
 
 
-class NotEnclosable(Exception):
-    """A function did something that has no enclosure. The message says what, and what to write."""
+class NotEnclosable(BaseException):
+    """A function did something that has no enclosure. The message says what, and what to write.
+
+    It is no `Exception`, lest the function catch it and carry on along a path that numbers never take.
+    """
 
 
 def as_form(value: Any) -> AffineForm:
@@ -94,7 +99,7 @@ def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, out: Any = Non
         if method == "__call__" and all(isinstance(value, TracedNumber | float | int) for value in inputs):
             result = operation(*inputs)
         else:
-            options.pop("dtype", None)
+            _require_real(options.pop("dtype", None))
             result = getattr(np.frompyfunc(operation, ufunc.nin, 1), method)(*_plain(inputs), **options)
     elif name == "matmul":
         result = np.matmul(*_plain(inputs), **options)
@@ -120,9 +125,11 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    if np.asarray(x).dtype != object:
-        return np.interp(x, xp, fp, left, right, period)
+    if any(isinstance(entry, TracedNumber) for part in (xp, fp) for entry in part):
+        raise NotEnclosable("its table for np.interp is not fixed: scale or shift the result instead")
     places, heights = np.asarray(xp, dtype=float), np.asarray(fp, dtype=float)
+    if np.asarray(x).dtype != object:
+        return np.interp(x, places, heights, left, right, period)
     usable = places.ndim == 1 and places.size and places.shape == heights.shape
     if not (usable and np.isfinite([places, heights]).all() and (np.diff(places) > 0).all()):
         raise NotEnclosable("its table for np.interp is malformed: give finite pairs, with xp rising")
@@ -132,11 +139,26 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
     return traced(np.frompyfunc(lookup, 1, 1)(_plain(x)))
 
 
+def _solve(a: Any, b: Any) -> Any:
+    """Gauss and Jordan's elimination. Any pivots give the same exact solution, so the centres choose them."""
+    if np.ndim(a) != 2 or np.ndim(b) > 2 or not len(a) == len(a[0]) == len(b):
+        raise NotEnclosable("its linear system has the wrong shape: give one square matrix")
+    rows = [list(map(as_form, row)) for row in np.column_stack(_plain([np.asarray(a), np.asarray(b)]))]
+    for k in range(len(rows)):
+        rows[k:] = sorted(rows[k:], key=lambda row: -abs(row[k].centre))
+        pivot = [entry / rows[k][k] for entry in rows[k]]
+        rows = [[entry - row[k] * lead for entry, lead in zip(row, pivot, strict=True)] for row in rows]
+        rows[k] = pivot
+    return traced([[TracedNumber(entry) for entry in row[len(rows) :]] for row in rows]).reshape(np.shape(b))
+
+
 _REWRITTEN: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.interp: _interp,
-    np.max: lambda a, axis=None: np.maximum.reduce(a, axis=axis),
-    np.min: lambda a, axis=None: np.minimum.reduce(a, axis=axis),
+    np.linalg.solve: _solve,
+    np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),
+    **dict.fromkeys((np.max, np.amax), lambda a, axis=None: np.maximum.reduce(a, axis=axis)),
+    **dict.fromkeys((np.min, np.amin), lambda a, axis=None: np.minimum.reduce(a, axis=axis)),
 }
 
 
@@ -173,7 +195,15 @@ class TracedArray(np.ndarray):
 
 def _array(value: Any, dtype: Any = None, *, make: Callable[..., Any], **options: Any) -> Any:
     result = make(value, **options)
-    return traced(result) if result.dtype == object else make(value, dtype, **options)
+    if result.dtype != object:
+        return make(value, dtype, **options)
+    _require_real(dtype)
+    return traced(result)
+
+
+def _require_real(dtype: Any) -> None:
+    if np.dtype(dtype) not in (float, object):
+        raise NotEnclosable(f"it rounds its argument to the type {np.dtype(dtype)}: leave dtype out")
 
 
 def _blank(shape: Any, dtype: Any = float, *, fill: float) -> Any:
@@ -214,6 +244,9 @@ def with_tracing_numpy(value: Any, within: tuple[Any, ...] = ()) -> Any:
     """
     if value is np:
         return _TracingNumpy()
+    for name in ("array", "asarray", "zeros", "empty", "ones"):
+        if value is getattr(np, name):
+            return getattr(_TracingNumpy, name)
     if isinstance(value, MethodType):
         return MethodType(with_tracing_numpy(value.__func__, within), value.__self__)
     if type(value) is partial:

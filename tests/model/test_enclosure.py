@@ -1,8 +1,10 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from flint import arb, ctx
+from numpy import zeros
 
 from polyobs import InputError
 from polyobs.common.arrays import EPS
@@ -24,6 +26,19 @@ def runge_kutta(z):
     a = filled(z)
     b = filled(z + 0.05 * a)
     return z + 0.1 * (a + 2 * b) / 3
+
+
+def scaled(factor, z):
+    result = zeros(2)
+    result[:] = factor * z
+    return result
+
+
+def forgiving(z):
+    try:
+        return math.sin(z[0])
+    except Exception:
+        return 0
 
 
 def in_place(z):
@@ -53,6 +68,9 @@ FUNCTIONS = {
         np.sqrt(2 * z[0] ** 2),
         np.polyval([1, 0, 2], z[0]),
     ],
+    "mass matrix": lambda z: np.linalg.solve(np.array([[2, np.cos(z[0])], [np.cos(z[0]), 3]]), np.sin(z)),
+    "inverse": lambda z: np.linalg.inv(np.array([[0, 2 + np.sin(z[1])], [1, 0.5]])).ravel(),
+    "imported names": lambda z: partial(scaled, 2.0)(z),
     "runge-kutta": runge_kutta,
     "in place": in_place,
 }
@@ -140,6 +158,10 @@ def test_an_unbounded_variable_spoils_only_what_it_must():
         (lambda z: math.sin(z[0]), "math"),
         (lambda z: z.astype(float), "plain number"),
         (lambda z: round(z[0]), "plain number"),
+        (lambda z: np.array(z, dtype=int), "rounds"),
+        (lambda z: np.add(z, 1, dtype=np.float32), "rounds"),
+        (forgiving, "math"),
+        (lambda z: np.interp(0.5, [0, 1], z), "not fixed"),
         (np.sign, "np.sign"),
         (lambda z: z % 2, "np.remainder"),
         (lambda z: z * 1j, "complex"),
