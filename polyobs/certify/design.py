@@ -238,7 +238,8 @@ class Design:
         Returns
         -------
         Witness
-            It has `x`, (N + 1, states), `disturbance`, (N, disturbances), and `noise`, (N, outputs).
+            It has `x`, (N + 1, states), `disturbance`, (N, disturbances), and `noise`, (N, outputs). If it
+            does not start from rest, `cycle` is a pair of steps between which it can be repeated for ever.
 
         Examples
         --------

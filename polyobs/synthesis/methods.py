@@ -1,5 +1,7 @@
 """`design`: from a problem and options to a proved estimator."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
@@ -34,45 +36,50 @@ def design(
     functional: ArrayLike | None = None,
     progress: ProgressCallback = None,
 ) -> Design:
-    """Design an estimator, and prove bounds on its error.
+    """Design an estimator with fixed coefficients, and prove bounds on its error.
 
-    An option left at None comes from the problem's own ``design`` table, or else has the default named
-    first below. An option that the method cannot honour is an error.
+    An option left at None comes from the problem's own ``design`` table, or else has its default. An option
+    that the chosen method does not have is an error. A floor is a worst-case error that no estimator can
+    improve on.
 
-    If the problem has parameters, the bounds hold for all their values, even if they jump at every sample.
-    That needs `state_limits` and `input_limits` on the signals that they multiply. The floors are then those
-    of the exact model, and the gap to them raises no warning.
+    If the problem has parameters, the error bounds hold for all their values, even if they jump at every
+    sample. That needs `state_limits` and `input_limits` on the signals that they multiply. The floors are
+    then those of the exact model, and the gap to them raises no warning.
 
     Parameters
     ----------
     problem : Problem
-        The plant and its bounds.
-    method : {"lifted", "polyhedral", "linear", "deadbeat"}
-        A filter within `gap` of the best possible; Dórea and Pimenta's invariant set; one static gain; or
-        the gain that forgets the initial error in the fewest steps.
-    objective : {"steady", "peak"}
-        Lifted: "peak" adds start-up filters, and is then optimal at its worst step as well as in the limit.
-    gap : float
-        Lifted: work until bound ≤ (1 + gap) × floor. The default is 0.01, but a plant with a constant
-        or slowly drifting mode is then allowed 0.05.
-    memory : int
-        Lifted: the most past samples that the filter may read. The default is no cap.
-    order : int
-        Lifted: use this many states beyond the plant's, and no taps. It minimises the geometric mean of the
-        steady bounds, which a higher order never raises. States that are not needed to meet `gap` stay idle.
-    contraction : float
-        Polyhedral: the rate λ. The default is 1.
-    form : {"predictor", "current"}
-        Whether the estimate of x(k) uses y(0) … y(k − 1), or y(k) too.
-    functional : array_like, (estimates, states)
+        The plant and its stated bounds.
+    method : {"lifted", "polyhedral", "linear", "deadbeat"}, optional
+        "lifted", the default, is the ℓ1-optimal filter: a Kalman predictor plus an FIR filter on its
+        innovations. "polyhedral" is Dórea and Pimenta's set-invariant observer. "linear" is one constant
+        gain. "deadbeat" is the gain that removes the initial error in the fewest steps.
+    objective : {"steady", "peak"}, optional
+        For the lifted method. "steady", the default, minimises the error in the limit. "peak" also uses
+        other taps in the first steps, to minimise the largest error at any step.
+    gap : float, optional
+        The lifted method stops when each error bound is at most (1 + gap) times its floor. The default is
+        0.01, or 0.05 for a plant with a constant or slowly drifting mode.
+    memory : int, optional
+        The most past samples that the lifted method's filter may use. By default there is no cap.
+    order : int, optional
+        For the lifted method: use a recursive filter with this many states in place of the taps. It
+        minimises the geometric mean of the steady bounds, which a higher order never raises. States that
+        are not needed to meet `gap` are left unused.
+    contraction : float, optional
+        For the polyhedral method: one step must take the error set into this multiple of itself. The
+        default is 1.
+    form : {"predictor", "current"}, optional
+        Whether the estimate of x(k) uses y(0) … y(k − 1), which is the default, or y(k) too.
+    functional : array_like, (estimates, states), optional
         Estimate ``functional @ x`` in place of x.
-    progress : callable
+    progress : callable, optional
         Called during long work with one argument, which has `stage`, `done` and `total`.
 
     Returns
     -------
     Design
-        The estimator, with its bounds and their floors.
+        `steady_bound` and `peak_bound`, (estimates,), are its error bounds, and ``estimator()`` runs it.
 
     Raises
     ------
