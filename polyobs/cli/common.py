@@ -22,6 +22,10 @@ from polyobs.files.matrices import numbers
 KINDS = ("steady", "peak")
 _DIGITS = 5
 
+# What the columns of the printed tables mean.
+BOUND_LEGEND = "The error is within the peak bound at every step, and the steady bound in the long run."
+FLOOR_LEGEND = "No estimator of any kind can guarantee less than the floor."
+
 
 def given(arguments: Namespace, *keys: str) -> dict[str, Any]:
     """The flags among `keys` that were typed; the library has the defaults of the others."""
@@ -125,12 +129,12 @@ def say_scope(design: Design) -> None:
     """Say what the bounds and the floors mean for a plant with parameters or limits."""
     if names := [parameter.name for parameter in design.problem.parameters]:
         say(
-            f"The bounds hold for every value of {', '.join(names)}, while the state and the input keep to "
-            f"their limits. The floors are those of the exact model, with each parameter known and at the "
-            f"centre of its range, so the distance to them is mostly the price of not knowing."
+            f"The error bounds hold for every value of {', '.join(names)}, while the state and the input "
+            f"keep to their limits. The floors are those of the exact model, with each parameter known "
+            f"and at the centre of its range, so the gap to them is mostly the price of not knowing these."
         )
     elif design.problem.state_limits is not None:
-        say("Neither bounds nor floors use the state's limits, which can narrow a tracker's intervals.")
+        say("The error bounds and floors do not use state_limits. polyobs track does, and may gain by it.")
 
 
 def up(value: float) -> str:

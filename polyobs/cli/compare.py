@@ -17,6 +17,9 @@ from polyobs.files.problem_file import load_problem, problem_path
 from polyobs.simulation.comparison import BASELINES, OnlineResult, compare_online
 from polyobs.synthesis.compare import Failure, compare
 
+# An interval that is narrower by less than this share counts as equally wide.
+_TIE = 0.005
+
 
 def run(arguments: Namespace) -> bool:
     """Design by every method, and print the bounds beside the floor."""
@@ -69,7 +72,9 @@ def _print_bounds(lifted: Design, designs: Mapping[str, Design | str], floors: M
     for kind in KINDS:
         columns = [map(up, getattr(d, f"{kind}_bound")) for d in made.values()]
         rows = zip(lifted.names, *columns, map(down, floors[f"{kind}_floor"]), strict=True)
-        say_table([kind, *made, "floor"], list(rows), last=kind == KINDS[-1])
+        say_table([f"{kind} bound", *made, "floor"], list(rows), last=kind == KINDS[-1])
+    say(common.BOUND_LEGEND)
+    say(f'{common.FLOOR_LEGEND} "kalman" is the steady Kalman filter.')
     common.say_scope(lifted)
     if not lifted.problem.parameters:
         percent = f"{100 * lifted.gap:g}"
@@ -87,19 +92,20 @@ def _print_online(names: Sequence[str], online: Mapping[str, OnlineResult | str]
     for name in BASELINES:
         if name in ran:
             say(_verdict(name, ran[name], ran["lifted"]))
-    say("An online set uses the data, so it is often narrower than a bound that is fixed before the run.")
+    say("The baselines compute each interval from the data, so they are often narrower than a design.")
     for name, entry in ran.items():
         if entry.misses:
             say(f"FAILED: the interval of {name} missed the true value at {entry.misses} steps.")
 
 
 def _verdict(name: str, rival: OnlineResult, lifted: OnlineResult) -> str:
-    wins = rival.width < lifted.width
+    wins = rival.width < (1 - _TIE) * lifted.width
     cost = f"a step costs {rival.seconds_per_step / lifted.seconds_per_step:,.1f} times as much"
     if not wins.any():
         return f"{name} is nowhere narrower than lifted; {cost}."
     saving = np.max(1 - rival.width[wins] / lifted.width[wins])
-    return f"{name} is narrower than lifted on {wins.sum()} of {len(wins)}, by up to {saving:.0%}; {cost}."
+    where = f"on {wins.sum()} of {len(wins)} estimates"
+    return f"{name} is narrower than lifted {where}, by up to {100 * saving:.0f} %; {cost}."
 
 
 def _print_reasons(entries: Mapping[str, Any]) -> None:

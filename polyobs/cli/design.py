@@ -64,12 +64,14 @@ def _print(d: Design, result: dict[str, Any]) -> None:
     ]
     header = ["state", "steady bound", "floor", "gap", "peak bound", "floor", "gap"]
     say_table(header, list(zip(d.names, *columns, strict=True)))
-    say("The peak bound holds at every step, the steady one in the limit. No estimator can beat a floor.")
+    say(common.BOUND_LEGEND)
+    say(f"{common.FLOOR_LEGEND} The gap is how far a bound is above it.")
     common.say_scope(d)
     if result["budget"] is not None:
         _print_budget(d)
     if result["rate"] is not None:
-        say(f"The invariant set contracts at the rate {math.ceil(result['rate'] * 1e7) / 1e7:.7g}.")
+        rate = math.ceil(result["rate"] * 1e7) / 1e7
+        say(f"The error stays in an invariant polytope, which one step takes into {rate:.7g} times itself.")
     _print_hints(d, result)
 
 
@@ -88,16 +90,16 @@ def _print_hints(d: Design, result: dict[str, Any]) -> None:
         and overshoot.max() > _OVERSHOOT
     ):
         name = d.names[int(overshoot.argmax())]
-        say(f"The start-up overshoots, most in {name}: --objective peak lowers the peak bound.")
+        say(f"The error can overshoot at the start, most in {name}: --objective peak lowers the peak bound.")
     if d.problem.parameters:
         return
     if d.method != "lifted" and np.nan_to_num(result["steady_gap"]).max() > d.gap:
-        say("--method lifted comes within 1 % of the steady floor.")
+        say("For smaller steady bounds use --method lifted, which usually comes within 1 % of the floors.")
     if (
         not (d.problem.E * bounds_of(d.problem).disturbance.size).any()
         and not bounds_of(d.problem).unknown_input.size
     ):
-        say("There is no disturbance: these bounds take the model to be exact.")
+        say("The problem has no disturbance, so these error bounds hold only if the model is exact.")
 
 
 def _print_budget(d: Design) -> None:
@@ -109,5 +111,6 @@ def _print_budget(d: Design) -> None:
             source = source_names(d.problem)[int(shares.argmax())]
             groups.setdefault(source, []).append(f"{name} ({100 * shares.max() / shares.sum():.0f} %)")
     if groups:
-        parts = "; ".join(f"{source} for {', '.join(names)}" for source, names in groups.items())
-        say(f"The largest share of the steady bound comes from {parts}.")
+        say("The largest share of each steady bound comes from:")
+    for source, names in groups.items():
+        say(f"  {source}, for {', '.join(names)}")

@@ -58,6 +58,6 @@ def _print(summary: LogSummary, line: Callable[[str], None]) -> None:
     else:
         line(
             f"{summary.inconsistent} of {summary.samples} samples are inconsistent, first at "
-            f"{place(summary.first_inconsistent)}: by then the model, a bound or --x0 was wrong, "
+            f"{place(summary.first_inconsistent)}: by then the model, a stated bound or --x0 was wrong, "
             f"so the intervals are not guaranteed from there on."
         )

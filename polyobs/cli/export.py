@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> bool:
     files = {"source": str(code.source), "header": str(code.header)}
     if common.publish(asdict(code) | files | {"memory_bytes": code.memory_bytes}, arguments, to_file=False):
         say(f"Wrote {code.source} and {code.header}, with {code.prefix}_init and {code.prefix}_step.")
-        say(f"Memory: {code.constant_bytes:,} bytes of tables, and {code.state_bytes:,} per estimator.")
+        say(f"Memory: {code.constant_bytes:,} bytes of constants, and {code.state_bytes:,} bytes of RAM.")
         say(f"Multiplications per step: at most {code.multiplications:,}.")
         if code.precision == "single":
             sizes = zip(
@@ -33,5 +33,5 @@ def run(arguments: Namespace) -> bool:
             )
         if code.widening > code.rounding:
             share = common.percent(code.widening)
-            say(f"In the transient, the short table of bounds widens an interval by up to {share}.")
+            say(f"The table of error bounds was shortened, which widens early intervals by up to {share}.")
     return True

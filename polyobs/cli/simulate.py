@@ -37,11 +37,14 @@ def run(arguments: Namespace) -> bool:
             "worst error seen": map(down, outcome.worst),
             "peak bound": map(up, d.peak_bound),
             "peak floor": map(down, floors["peak_floor"]),
-            "in second half": map(down, late),
+            "worst in 2nd half": map(down, late),
             "steady bound": map(up, d.steady_bound),
             "steady floor": map(down, floors["steady_floor"]),
         }
         say_table(["state", *columns], list(zip(d.names, *columns.values(), strict=True)))
+        say(common.BOUND_LEGEND)
+        say(common.FLOOR_LEGEND)
+        say("The worst error in the 2nd half of each run is the one to compare with the steady bound.")
         common.say_scope(d)
         if outcome.violations:
             say(f"FAILED: {outcome.violations} violations, first at step {outcome.first_violation}.")

@@ -127,7 +127,7 @@ def _about_contradictions(summary: LogSummary, sensors: tuple[str, ...]) -> Iter
     source = f" of {sensors[0]!r}" if len(sensors) == 1 else ""
     yield (
         f"Dropped {counted(summary.inconsistent, 'sample')}{source} out of {summary.samples} for "
-        f"contradicting the bounds, first at {place(summary.first_inconsistent)}."
+        f"contradicting the stated bounds, first at {place(summary.first_inconsistent)}."
     )
     for sensor, count in () if source else summary.blamed.items():
         yield f"The sensor {sensor!r} alone is to blame for {count} of them."
@@ -139,6 +139,6 @@ def _about_contradictions(summary: LogSummary, sensors: tuple[str, ...]) -> Iter
             f"The tracker forgot the past and started again {times}, first at {place(summary.first_restart)}."
         )
         yield (
-            "The plant changed there, or the model, a bound or x0 is wrong. A row holds if the bounds held "
-            "from its sample 'since' on."
+            "The plant changed there, or the model, a stated bound or x0 is wrong. A row's intervals are "
+            "right if the stated bounds held from the sample in its column 'since' onwards."
         )

@@ -23,5 +23,6 @@ def run(arguments: Namespace) -> bool:
         say(common.title(d))
         rows = zip(d.names, map(up, d.steady_bound), map(up, d.peak_bound), strict=True)
         say_table(["state", "steady bound", "peak bound"], list(rows))
-        say("Verified: every claim follows from the policy and the problem.")
+        say(common.BOUND_LEGEND)
+        say("Verified: these error bounds were proved again from the plant and the estimator alone.")
     return True

@@ -14,6 +14,7 @@ import numpy as np
 from polyobs.common.atomic import FilePath, as_path
 from polyobs.errors import InputError
 from polyobs.files.documents import parse_json, parse_toml
+from polyobs.files.examples import EXAMPLES, example_names
 from polyobs.files.mat_file import parse_mat
 from polyobs.files.matrices import numbers
 from polyobs.files.npz_file import parse_npz
@@ -26,7 +27,6 @@ from polyobs.model.problem import NOT_A_MASS_MATRIX, Problem
 MAX_PROBLEM_BYTES = 32 * 2**20
 
 _TEXT_KEYS = ("name", "source", "states", "inputs", "outputs")
-_EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def load_problem(path: FilePath) -> Problem:
@@ -70,11 +70,6 @@ def load_problem(path: FilePath) -> Problem:
         return problem
 
 
-def example_names() -> list[str]:
-    """The names of the shipped examples."""
-    return sorted(file.stem for file in _EXAMPLES.glob("*.toml"))
-
-
 def problem_path(path: FilePath) -> Path:
     """The file that a problem argument stands for. A file comes before an example of the same name."""
     file = as_path(path)
@@ -82,7 +77,7 @@ def problem_path(path: FilePath) -> Path:
         return file
     name = folded(os.fsdecode(path)).replace("_", "-")
     if name in example_names():
-        return _EXAMPLES / f"{name}.toml"
+        return EXAMPLES / f"{name}.toml"
     if file.suffix or len(file.parts) > 1 or os.path.isdir(file):
         return file
     raise InputError(f"there is no file or example {quoted(file)}: {suggestion(name, example_names())}")

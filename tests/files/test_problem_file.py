@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from polyobs import InfeasibleError, InputError, LimitError, load_problem
-from polyobs.files.problem_file import MAX_PROBLEM_BYTES, example_names
+from polyobs.files.examples import example_names
+from polyobs.files.problem_file import MAX_PROBLEM_BYTES
 from polyobs.model.matlab_syntax import parse_matrix
 
 PLANT = """\

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 
 from polyobs import InputError, Parameter, Polyhedron, Problem, load_problem, save_problem
-from polyobs.files.problem_file import example_names
+from polyobs.files.examples import example_names
 from polyobs.files.problem_writer import rewrite_problem
 from polyobs.model.problem import PROBLEM_KEYS, continuous_model, replaced
 
