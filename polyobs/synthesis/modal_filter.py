@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polyobs.common.arrays import Array
 from polyobs.policies.linear import LinearPolicy, Recursion
@@ -33,7 +34,7 @@ class ModalFilter:
         return len(self.poles)
 
     @cached_property
-    def _pairs(self) -> Array:
+    def _pairs(self) -> NDArray[np.int_]:
         """The first state of each block of two."""
         sizes = np.array(self.sizes, dtype=int)
         return (np.cumsum(sizes) - 2)[sizes == 2]
