@@ -330,5 +330,11 @@ def replaced(problem: Problem, **changes: Any) -> Problem:
 def require_problem(value: Any) -> Problem:
     """Refuse anything but a `Problem`."""
     if not isinstance(value, Problem):
+        from polyobs.model.nonlinear_problem import NonlinearProblem
+
+        if isinstance(value, NonlinearProblem):
+            raise InputError(
+                "this needs a linear Problem: a NonlinearProblem is for Tracker, smooth and estimate_log"
+            )
         raise InputError(f"expected a Problem but got {type(value).__name__}: use Problem or load_problem")
     return value

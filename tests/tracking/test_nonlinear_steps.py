@@ -6,7 +6,7 @@ import pytest
 
 from experiments.bench_uncertain import cell, linearised_ratio, oscillator, pendulum, van_der_pol
 from experiments.papers_with_noise import fiacchini_millerioux, tuna
-from polyobs import InputError, NonlinearProblem, Parameter, Polyhedron, Tracker, estimate_log, smooth
+from polyobs import InputError, NonlinearProblem, Parameter, Polyhedron, Tracker, design, estimate_log, smooth
 from tests.tracking.history import draw
 from tests.tracking.test_parameter_steps import KINDS, assert_holds, parameter_path
 
@@ -190,3 +190,8 @@ def test_a_malformed_problem_is_refused(changes, message):
     arguments = {"f": lambda x, u: x, "h": position, "x0": [0, 0], "initial_error": 1, "noise": 1}
     with pytest.raises(InputError, match=message):
         NonlinearProblem(**arguments | changes)
+
+
+def test_a_design_names_what_takes_a_nonlinear_problem():
+    with pytest.raises(InputError, match="is for Tracker"):
+        design(NonlinearProblem(logistic, position, x0=0.5, initial_error=0.4, noise=0.01))
