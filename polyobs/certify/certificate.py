@@ -41,6 +41,9 @@ class Certificate(Protocol):
     def support(self, directions: Array) -> Array:
         """A bound on c·error at every step, for each row c."""
 
+    def steady_support(self, directions: Array) -> Array:
+        """A bound on c·error in the limit, for each row c."""
+
     def error_set(self) -> Polyhedron:
         """A set that holds the error at every step."""
 

@@ -382,6 +382,11 @@ def guarantee_of(design: Design) -> Guarantee:
     return design._guarantee
 
 
+def steady_support_of(design: Design, directions: Array) -> Array:
+    """A bound on c·error in the limit, for each row c."""
+    return design._certificate.steady_support(directions)
+
+
 def rounding_of(design: Design, precision: Precision) -> tuple[Array, Array]:
     """`Guarantee.rounding` and `Guarantee.headroom`, for a copy that runs in this precision."""
     return design._certificate.rounding(precision)

@@ -83,6 +83,9 @@ class InvariantSetCertificate:
     def support(self, directions: Array) -> Array:
         return self._reach(directions @ self._rows, np.abs(directions) @ np.abs(self._rows))
 
+    def steady_support(self, directions: Array) -> Array:
+        return self._rate * self.support(directions)
+
     def error_set(self) -> Polyhedron:
         region = self._policy.region
         return region if self._functional is None else self._functional @ region

@@ -69,6 +69,9 @@ class LinearCertificate:
         batches = [directions[i : i + 256] for i in range(0, len(directions), 256)]
         return np.concatenate([np.zeros(0), *(self._respond(c).upper.max(axis=0) for c in batches)])
 
+    def steady_support(self, directions: Array) -> Array:
+        return self._respond(directions).upper[-1]
+
     def error_set(self) -> Polyhedron:
         """The bounding box, cut by oblique facets where the dimension is low enough to compute with them."""
         lower, upper = self._errors.lower.min(axis=0), self._errors.upper.max(axis=0)

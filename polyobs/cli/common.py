@@ -5,7 +5,6 @@ import math
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,14 @@ from polyobs.certify.design import Design, peak_floors_of, relative_gaps, steady
 from polyobs.cli.terminal import progress_display, say
 from polyobs.common.arrays import Array
 from polyobs.common.atomic import FilePath, atomic_write, require_distinct, require_writable
+from polyobs.common.digits import down as down
+from polyobs.common.digits import up as up
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import InputError, LimitError, NumericalError
 from polyobs.files.documents import parse_json
 from polyobs.files.matrices import numbers
 
 KINDS = ("steady", "peak")
-_DIGITS = 5
 
 # What the columns of the printed tables mean.
 BOUND_LEGEND = "The error is within the peak bound at every step, and the steady bound in the long run."
@@ -137,27 +137,11 @@ def say_scope(design: Design) -> None:
         say("The error bounds and floors do not use state_limits. polyobs track does, and may gain by it.")
 
 
-def up(value: float) -> str:
-    """A bound for printing: never less than it is."""
-    return _rounded(value, ROUND_CEILING)
-
-
-def down(value: float) -> str:
-    """A floor for printing: never more than it is."""
-    return _rounded(value, ROUND_FLOOR)
-
-
 def percent(gap: float) -> str:
     """A gap for printing, rounded up."""
     if not math.isfinite(gap * 1e4):
         return "-" if math.isnan(gap) else "inf"
     return f"{math.ceil(gap * 1e4) / 100:.2f} %" if gap < 10 else f"{up(math.ceil(gap * 100))} %"
-
-
-def _rounded(value: float, rounding: str) -> str:
-    if not math.isfinite(value):
-        return "-" if math.isnan(value) else str(value)
-    return f"{float(Context(_DIGITS, rounding).plus(Decimal(float(value)))):.{_DIGITS}g}"
 
 
 def _strict(value: Any) -> Any:

@@ -1,56 +1,83 @@
 """The picture of a design: its sets, and its bounds over time beside the floors."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from polyobs.certify.design import NEGLIGIBLE, Design, guarantee_of
+from polyobs.certify.design import NEGLIGIBLE, Design, guarantee_of, steady_support_of
 from polyobs.common.arrays import Array
+from polyobs.common.digits import down, up
+from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.bounds import Bound
 from polyobs.model.problem import bounds_of
 from polyobs.plot import style
-from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PALE, VERBATIM, shown
+from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PALE, SKY, VERBATIM, shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ERROR_SET: dict[str, Any] = {"facecolor": PALE, "edgecolor": BLUE, "linewidth": 1.8, "label": "error set"}
-_INITIAL: dict[str, Any] = {
-    "facecolor": "#fbe9c4",
-    "edgecolor": ORANGE,
-    "linewidth": 1.4,
-    "label": "initial error",
-}
+_ERROR_SET: dict[str, Any] = {"facecolor": PALE, "edgecolor": SKY, "linewidth": 1.4, "label": "error set"}
+_STEADY_SET: dict[str, Any] = {"facecolor": SKY, "edgecolor": BLUE, "linewidth": 1.4, "label": "steady set"}
+_INITIAL: dict[str, Any] = {"fill": False, "edgecolor": ORANGE, "linewidth": 1.4, "label": "initial error"}
+_STEADY_FLOOR: dict[str, Any] = {"color": GREEN, "linestyle": "--", "linewidth": 1.3}
+
+# The steady set is drawn from outside, by its supporting lines in this many directions.
+_SIDES = 96
+# Each line is moved out by this part of the set's width, so that a flat set has an inside.
+_THICKENED = 1e-6
+# A steady bound below this is drawn as zero, since its reciprocal would overflow.
+_LEAST_WIDTH = 1e-150
 
 
-def plot_design(d: Design) -> "Figure":
-    """The initial and the guaranteed error set, beside each bound over time with its floors.
+def plot_design(d: Design) -> Figure:
+    """Draw the sets that hold a design's error, and each estimate's bound step by step.
 
-    Sets of more than two dimensions are projected on pairs of axes.
+    The first column shows the initial error, the error set, which holds the error at every step, and the
+    steady set, which holds it in the limit. The second enlarges the steady set. With more than two
+    estimates, the sets are projected on pairs of axes.
+
+    Parameters
+    ----------
+    d : Design
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from polyobs import design, load_problem, plot
+    >>> plot.plot_design(design(load_problem("dc-motor"))).get_suptitle()
+    'DC motor: guaranteed error of the lifted estimator'
     """
     count, pairs = len(d.names), _pairs(len(d.names))
     rows, columns = style.grid_shape(count)
-    widths = [4.2 if len(pairs) < 2 else 3.2, 2.6 + 2.6 * columns]
+    widths = [6.4, 1.4 + 3.2 * columns]
     title = style.heading(d, f"guaranteed error of the {d.method} estimator{style.omitted(count)}")
-    figure = style.new_figure(sum(widths), max(4.6, 1.2 + 1.6 * rows, 1.2 + 1.9 * len(pairs)), title)
+    figure = style.new_figure(sum(widths), max(4.2, 1.2 + 1.6 * rows, 1.2 + 2 * len(pairs)), title)
     grid = figure.add_gridspec(1, 2, width_ratios=widths, wspace=0.03)
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    if count == 1:
-        _draw_intervals(style.tidy(left.add_subplot()), d)
-    for place, pair in enumerate(pairs):
-        _draw_sets(style.tidy(left.add_subplot(len(pairs), 1, place + 1)), d, pair)
-    left.axes[0].set_title("Where the error stays" + ", projected" * (count > 2), fontsize="medium")
-    right.suptitle("Largest |error| by step", fontsize="medium")
     bounds, (steady, peak) = _bounds_until_settled(d), style.floors(d)
+    for pair, (whole, enlarged) in zip(pairs, left.subplots(len(pairs), 2, squeeze=False), strict=True):
+        _draw_sets(style.tidy(whole), style.tidy(enlarged), d, pair, steady[pair])
+    for ax, heading in zip(left.axes, ("From the start", "In the limit, enlarged"), strict=False):
+        ax.set_title(heading, fontsize="medium")
+    right.suptitle("Largest |error| by step", fontsize="medium")
     for i, ax in style.panels(right, d.names, "step"):
         _draw_bound(ax, bounds[:, i], steady[i], peak[i], style.floor_name(d))
+        values = f"peak {up(d.peak_bound[i], 4)}, steady {up(d.steady_bound[i], 4)}"
+        values += "" if np.isnan(steady[i]) else f" (floor {down(steady[i], 4)})"
+        ax.set_title(values, loc="right", fontsize="small", color=GREY, pad=3)
     style.legend(figure)
     return figure
 
 
 def _pairs(count: int) -> list[list[int]]:
-    if count == 3:
-        return [[0, 1], [0, 2], [1, 2]]
+    """The planes to project on. A single estimate is paired with itself."""
+    if count in (1, 3):
+        return [[0, 0]] if count == 1 else [[0, 1], [0, 2], [1, 2]]
     return [[i, i + 1] for i in range(0, min(count - 1, 6), 2)]
 
 
@@ -67,26 +94,44 @@ def _outlines(d: Design, pair: list[int]) -> tuple[Array, Array]:
     return _outline(Bound.of(d.error_set), axes), initial
 
 
-def _draw_intervals(ax: Any, d: Design) -> None:
-    for ends, height, look in zip(_outlines(d, [0, 0]), (0.5, 0.25), (_ERROR_SET, _INITIAL), strict=True):
-        ax.barh(0, np.ptp(ends), height, ends.min(), **look)
-    ax.use_sticky_edges = False
-    ax.set(yticks=[], ylim=(-1, 1))
-    ax.set_xlabel(f"error in {shown(d.names[0])}", **VERBATIM)
+def _steady_outline(d: Design, pair: list[int]) -> Array:
+    """The corners of a polygon that holds a pair of errors in the limit."""
+    widths = np.where(d.steady_bound[pair] > _LEAST_WIDTH, d.steady_bound[pair], 0.0)
+    angles = np.linspace(0, 2 * np.pi, _SIDES, endpoint=False)
+    fan = np.column_stack([np.cos(angles), np.sin(angles)]).round(12)
+    rows = (fan / np.where(widths > 0, widths, np.inf)) @ np.eye(len(d.names))[pair]
+    reach = np.minimum(steady_support_of(d, rows), np.abs(fan).sum(axis=1))
+    return _outline(Bound.of(Polyhedron(fan, reach + _THICKENED)), np.eye(2)) * widths
 
 
-def _draw_sets(ax: Any, d: Design, pair: list[int]) -> None:
-    region, initial = _outlines(d, pair)
-    ax.fill(*region.T, **_ERROR_SET)
-    ax.fill(*initial.T, **_INITIAL)
-    # Its edge again, which the initial set may touch.
-    ax.fill(*region.T, fill=False, edgecolor=BLUE, linewidth=1.8)
-    rate = d.rate
-    if rate is not None and rate < 0.98:
-        ax.fill(*(rate * region).T, fill=False, edgecolor=BLUE, linestyle="--", label="from step 1 on")
-    ax.plot(0, 0, "+", color=GREY)
-    ax.set_xlabel(f"error in {shown(d.names[pair[0]])}", **VERBATIM)
-    ax.set_ylabel(f"error in {shown(d.names[pair[1]], 18)}", **VERBATIM)
+def _draw_sets(whole: Any, enlarged: Any, d: Design, pair: list[int], floor: Array) -> None:
+    (region, initial), steady = _outlines(d, pair), _steady_outline(d, pair)
+    is_single = pair[0] == pair[1]
+    for ax, corners, look, height in (
+        (whole, region, _ERROR_SET, 0.6),
+        (whole, steady, _STEADY_SET, 0.4),
+        (whole, initial, _INITIAL, 0.2),
+        (enlarged, steady, _STEADY_SET, 0.4),
+    ):
+        if is_single:
+            ax.barh(0, np.ptp(corners), height, corners.min(), **look)
+        else:
+            ax.fill(*corners.T, **look)
+    middle = (steady.max(axis=0) + steady.min(axis=0)) / 2
+    for side in (middle - floor, middle + floor):
+        enlarged.axvline(side[0], **_STEADY_FLOOR)
+        if not is_single:
+            enlarged.axhline(side[1], **_STEADY_FLOOR)
+    for ax in (whole, enlarged):
+        ax.use_sticky_edges = False
+        ax.margins(0.08)
+        ax.locator_params(nbins=4)
+        ax.ticklabel_format(scilimits=(-4, 5), useOffset=False)
+        ax.set_xlabel(f"error in {shown(d.names[pair[0]], 18)}", **VERBATIM)
+        if is_single:
+            ax.set(yticks=[], ylim=(-1, 1))
+    if not is_single:
+        whole.set_ylabel(f"error in {shown(d.names[pair[1]], 18)}", **VERBATIM)
 
 
 def _outline(bound: Bound, rows: Array) -> Array:
@@ -114,7 +159,7 @@ def _draw_bound(ax: Any, bound: Array, steady_floor: float, peak_floor: float, f
     marker = "o" if len(bound) <= 40 else ""
     ax.plot(steps, high, color=BLUE, linewidth=1.8, marker=marker, markersize=3, label="guaranteed bound")
     ax.axhline(peak_floor, color=GREY, linestyle=":", linewidth=1.6, zorder=3, label=f"{floor} for the peak")
-    ax.axhline(steady_floor, color=GREEN, linestyle="--", linewidth=1.3, label=f"{floor} in the limit")
+    ax.axhline(steady_floor, label=f"{floor} in the limit", **_STEADY_FLOOR)
     if len(bound) > 300:
         ax.set_xscale("symlog", linthresh=10)
         ax.set_xlim(-0.5, len(bound))

@@ -1,5 +1,7 @@
 """Saving a figure."""
 
+from __future__ import annotations
+
 import warnings
 from typing import TYPE_CHECKING
 
@@ -22,8 +24,23 @@ def figure_format(path: FilePath) -> str:
     return suffix
 
 
-def save_figure(figure: "Figure", path: FilePath) -> None:
-    """Write a figure whole or not at all, in the format of the file's suffix."""
+def save_figure(figure: Figure, path: FilePath) -> None:
+    """Write a figure whole or not at all, in the format of the file's suffix.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+    path : str or path
+        It ends in .png, .svg, .pdf, .eps, .jpg, .tif or .webp.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from polyobs import design, load_problem, plot
+    >>> figure = plot.plot_design(design(load_problem("dorea-pimenta")))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     plot.save_figure(figure, pathlib.Path(folder, "sets.png"))
+    """
     kind = figure_format(path)
     with atomic_write(path, binary=True) as stream, warnings.catch_warnings():
         # A character of a name that the font lacks is drawn as a box.

@@ -1,5 +1,7 @@
 """Errors and estimates over time, inside their bounds."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.common.arrays import Array
+from polyobs.common.digits import up
 from polyobs.errors import InputError
 from polyobs.model.estimate import Estimate
 from polyobs.plot import style
@@ -16,14 +19,31 @@ from polyobs.simulation.monte_carlo import MonteCarloResult
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A steady bound between these fractions of the peak gets a logarithmic axis. One below them counts as zero.
-_NEGLIGIBLE, _FLATTENED = 1e-6, 0.05
+# A steady bound between these fractions of the peak sets the scale. One below them counts as zero.
+_NEGLIGIBLE, _FLATTENED = 1e-6, 0.25
 
 
-def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
-    """The range of the simulated errors at each step, inside the bounds.
+def plot_monte_carlo(result: MonteCarloResult) -> Figure:
+    """Draw the range of the simulated errors at each step, inside the guaranteed bounds.
 
-    Of many estimates, those that came nearest to a bound are shown.
+    Where the first steps have far larger bounds than the rest, they run off the panel, and a note gives
+    their size. Of many estimates, those that came nearest to a bound are shown.
+
+    Parameters
+    ----------
+    result : MonteCarloResult
+        What `monte_carlo` returns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from polyobs import design, load_problem, monte_carlo, plot
+    >>> result = monte_carlo(design(load_problem("dc-motor")), runs=20, steps=50)
+    >>> plot.plot_monte_carlo(result).get_suptitle()
+    'DC motor: errors in 20 runs, uniform sampling, no violation'
     """
     d, steps = result.design, np.arange(result.steps, dtype=float)
     verdict = f"{result.violations} violations" if result.violations else "no violation"
@@ -53,7 +73,8 @@ def plot_monte_carlo(result: MonteCarloResult) -> "Figure":
             )
         if result.violations:
             _mark_violations(ax, result, i)
-        _scale_errors(ax, np.maximum(-lower, upper))
+        else:
+            _scale_errors(ax, np.maximum(-lower, upper))
     style.legend(figure)
     return figure
 
@@ -71,15 +92,39 @@ def _mark_violations(ax: Any, result: MonteCarloResult, i: int) -> None:
 
 def _scale_errors(ax: Any, bound: Array) -> None:
     """Keep a large start-up from flattening the steady part."""
-    if _NEGLIGIBLE * bound.max() < bound[-1] < _FLATTENED * bound.max():
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(bound[-1])), linscale=2)
-        ax.yaxis.get_major_locator().set_params(numticks=7)
+    later = bound[len(bound) // 2 :].max()
+    if _NEGLIGIBLE * bound.max() < later < _FLATTENED * bound.max():
+        ax.set_ylim(-2 * later, 2 * later)
+        note = f"off the scale: the early bound reaches {up(bound.max(), 3)}"
+        ax.set_title(note, loc="right", fontsize="small", color=GREY, pad=3)
 
 
 def plot_estimates(
     run: Estimate, *, names: Sequence[str] | None = None, time: ArrayLike | None = None
-) -> "Figure":
-    """A run's estimates inside their intervals, which are grey from the first contradiction on."""
+) -> Figure:
+    """Draw a run's estimates inside their intervals, which are grey from the first contradiction on.
+
+    Parameters
+    ----------
+    run : Estimate
+        What the method `run` of an estimator returns.
+    names : sequence of str, optional
+        A label for each estimate. The default is x1, x2 and so on.
+    time : array_like, (samples,), optional
+        The time of each sample. The default is its index.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from polyobs import Problem, design, plot
+    >>> room = Problem(A=0.9, C=1, disturbance=0.1, noise=0.5, initial_error=5)
+    >>> run = design(room).estimator().run([[2.0], [1.9], [1.6]])
+    >>> plot.plot_estimates(run, names=["temperature"]).get_suptitle()
+    'Estimates with guaranteed intervals: no contradiction found'
+    """
     if not isinstance(run, Estimate) or np.ndim(run.x) != 2:
         raise InputError("there is no run to draw: give what an estimator's run returns")
     count = np.shape(run.x)[1]
@@ -87,7 +132,7 @@ def plot_estimates(
     return draw_estimates(run, np.arange(len(run.x), dtype=float), time, names)
 
 
-def draw_estimates(run: Estimate, samples: Array, time: ArrayLike | None, names: Sequence[str]) -> "Figure":
+def draw_estimates(run: Estimate, samples: Array, time: ArrayLike | None, names: Sequence[str]) -> Figure:
     """The figure of `plot_estimates`, for a run whose rows are the given samples of a longer one."""
     tables = (run.x, run.lower, run.upper)
     times, (estimates, low, high), explained = _checked_run(
@@ -139,7 +184,7 @@ def _checked_run(names: Sequence[str], time: Any, tables: Any, consistent: Any) 
     return times, np.where(np.abs(values) < 1e300, values, np.nan), explained
 
 
-def _figure(count: int, title: str) -> "Figure":
+def _figure(count: int, title: str) -> Figure:
     rows, columns = style.grid_shape(count)
     return style.new_figure(5.5 + 2.8 * columns, max(4.0, 1.3 + 1.8 * rows), title + style.omitted(count))
 

@@ -2,12 +2,13 @@ import subprocess
 import sys
 import xml.etree.ElementTree as ET
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from matplotlib import rc_context
 
-from polyobs import InputError, LimitError, Problem, analyze, design, monte_carlo
+from polyobs import InputError, LimitError, Problem, analyze, design, load_problem, monte_carlo
 from polyobs.certify.design import Design
 from polyobs.model.estimate import Estimate
 from polyobs.plot import plot_comparison, plot_design, plot_estimates, plot_monte_carlo, save_figure
@@ -29,7 +30,7 @@ def texts(figure, folder):
 
 def test_the_design_shows_its_sets_bounds_and_floors():
     d = made("contractive")
-    sets, _, second = plot_design(d).axes
+    sets, _, _, second = plot_design(d).axes
     for label, area in (("error set", d.error_set.volume), ("initial error", 4)):
         x, y = drawn(sets, label)[0].get_xy().T
         assert abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 == pytest.approx(area, rel=1e-4)
@@ -39,7 +40,31 @@ def test_the_design_shows_its_sets_bounds_and_floors():
     assert drawn(second, "floor in the limit")[0].get_ydata()[0] == pytest.approx(2.6333, rel=0.01)
 
 
-@pytest.mark.parametrize(("n", "panels"), [(1, 2), (3, 6), (40, 15)])
+def test_the_steady_set_is_the_zonotope_of_the_impulse_response():
+    problem, gain = paper(), np.array([[0.6], [0.1]])
+    closed, inputs = problem.A - gain @ problem.C, np.hstack([problem.E, gain])
+    generators = np.hstack([np.linalg.matrix_power(closed, k) @ inputs for k in range(200)])
+    corners = drawn(plot_design(analyze(problem, gain)).axes[1], "steady set")[0].get_xy()
+    directions = np.random.default_rng(0).normal(size=(50, 2))
+    ratios = (directions @ corners.T).max(axis=1) / np.abs(directions @ generators).sum(axis=1)
+    assert ratios.min() >= 1 and ratios.max() < 1.03
+
+
+def test_the_ticks_of_a_design_do_not_collide():
+    figure = plot_design(design(load_problem("three-tanks")))
+    figure.draw_without_rendering()
+    for ax in figure.axes:
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+        assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_a_large_start_does_not_flatten_a_simulation():
+    d = analyze(Problem(A=0.5, C=1, disturbance=1, noise=1, initial_error=1000), [[0]])
+    (ax,) = plot_monte_carlo(monte_carlo(d, runs=2, steps=60)).axes
+    assert ax.get_ylim() == pytest.approx((-4, 4), rel=1e-3) and "reaches 10" in ax.get_title("right")
+
+
+@pytest.mark.parametrize(("n", "panels"), [(1, 3), (3, 9), (40, 18)])
 def test_any_size_and_errors_that_are_zero(n, panels, tmp_path, monkeypatch):
     def refuse(_):
         raise LimitError("too slow")
@@ -57,13 +82,13 @@ def test_any_size_and_errors_that_are_zero(n, panels, tmp_path, monkeypatch):
 
 def test_a_lopsided_initial_error_is_drawn_inside_the_error_set():
     d = design(lopsided(), functional=[[1, 1, 0]])
-    outer, inner = (bars[0].get_bbox() for bars in plot_design(d).axes[0].containers)
+    outer, _, inner = (bars[0].get_bbox() for bars in plot_design(d).axes[0].containers)
     assert inner.width == pytest.approx(4) and outer.x0 <= inner.x0 and inner.x1 <= outer.x1
 
 
 def test_a_slow_bound_keeps_its_first_steps():
     d = analyze(Problem([[0.999]], [[1]], disturbance=1e-3, noise=1, initial_error=5), [[0]])
-    line = drawn(plot_design(d).axes[1], "guaranteed bound")[0]
+    line = drawn(plot_design(d).axes[-1], "guaranteed bound")[0]
     assert line.get_ydata() == pytest.approx(1 + 4 * 0.999 ** line.get_xdata())
     assert line.get_xdata()[:50].tolist() == list(range(50)) and line.get_xdata()[-1] > 5000
 
@@ -85,9 +110,11 @@ def test_the_comparison_is_relative_to_the_lifted_floor():
     designs = {"kalman": made("gain"), "polyhedral": "too many vertices", "lifted": made("lifted")}
     figure = plot_comparison(designs, compare_online(paper(), designs, steps=4))
     steady = next(ax for ax in figure.axes if ax.get_ylabel() == "steady bound / floor")
-    heights = [bar.get_height() for bar in steady.containers[0]]
+    heights = drawn(steady, "kalman")[0].get_ydata()
+    assert [float(text.get_text()) for text in steady.texts[:2]] == pytest.approx(heights, rel=0.01)
+    assert {ax.get_yscale() for ax in figure.axes} == {"log"}
     assert heights == pytest.approx(made("gain").steady_bound / [1.7, 2.6333], rel=0.01)
-    assert len(steady.containers) == 4 and "not applicable: polyhedral" in figure.get_suptitle()
+    assert len(steady.collections) == 4 and "not applicable: polyhedral" in figure.get_suptitle()
     assert "least bound" in plot_comparison({"kalman": made("gain"), "lifted": "no"}).axes[0].get_ylabel()
     with pytest.raises(InputError, match="nothing to compare"):
         plot_comparison({"lifted": "no"})
