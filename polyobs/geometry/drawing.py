@@ -37,9 +37,14 @@ def draw(shape: Shape, ax: Any, style: dict[str, Any]) -> Any:
             return ax
         if isinstance(shape, Image):
             shape = shape.listed if shape.lists_facets else traced(shape, _COARSENESS[shape.dim == 3])
-        shape = shape if shape.is_bounded else _clipped(shape)
+        is_cut = not shape.is_bounded
+        shape = _clipped(shape) if is_cut else shape
         vertices = shape.description.generators.vertices
         faces = _faces(shape, vertices) if shape.affine_dim > 1 else []
+    if is_cut and "ls" not in style:
+        style = {"linestyle": "--"} | style
+    if shape.dim == 3 and not ax.has_data():
+        ax.locator_params(nbins=4)  # more labels collide on slanted axes
     try:
         if not faces:
             _draw_segment(ax, vertices, style)

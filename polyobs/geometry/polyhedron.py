@@ -398,7 +398,7 @@ class Polyhedron:
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw a set of up to three dimensions on matplotlib axes, and return them.
 
-        An unbounded set is cut off some way beyond its vertices. `style` goes to the artist: for
+        An unbounded set is cut off beyond its vertices, and dashed. `style` goes to the artist: for
         example `color`, `alpha` and `label`.
         """
         from polyobs.geometry.drawing import draw

@@ -10,7 +10,6 @@ import numpy as np
 
 from polyobs.certify.design import Design, relative_gaps
 from polyobs.common.arrays import Array
-from polyobs.common.digits import up
 from polyobs.errors import InputError
 from polyobs.plot import style
 from polyobs.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, VERBATIM, shown
@@ -110,7 +109,8 @@ def _draw_ratios(
         if is_few:
             ax.vlines(spots, 1, finite, color=colours[name], linewidth=2.5)
             for spot, value in zip(spots, finite, strict=True):
-                _write_value(ax, spot, value, up(value, 3), below=value < 1, upright=upright)
+                text = f"{value:.{2 if value < 10 else 0}f}"
+                _write_value(ax, spot, value, text, below=value < 1, upright=upright)
         for spot in spots[np.isinf(ratio)]:
             ax.text(spot, 0.9, "∞", color=colours[name], ha="center", transform=ax.get_xaxis_transform())
     ticks = places[:: 1 + (len(names) - 1) // 24]
@@ -125,7 +125,7 @@ def _draw_costs(ax: Any, runs: dict[str, OnlineResult], colours: dict[str, str])
     for place, (name, run) in enumerate(runs.items()):
         cost = 1e6 * run.seconds_per_step
         ax.plot(place, cost, "o", markersize=7, color=colours[name])
-        _write_value(ax, place, cost, up(cost, 2))
+        _write_value(ax, place, cost, f"{float(f'{cost:.2g}'):.10g}")
     ax.set_xticks(range(len(runs)), [shown(name, 14) for name in runs], rotation=45, ha="right", **VERBATIM)
     ax.set(ylabel="microseconds per step", xlim=(-0.7, len(runs) - 0.3))
     _set_log_axis(ax, [ax])

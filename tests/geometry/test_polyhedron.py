@@ -189,6 +189,7 @@ def test_flat_plots(figures):
     x, y = ax.patches[0].get_xy().T
     assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == pytest.approx(14)  # the corners are in order
     assert Polyhedron([[1, 1]], [0]).plot(color="red") is ax
+    assert [patch.get_linestyle() == "--" for patch in ax.patches] == [False, True]
     assert (ax.patches[1].get_xy().sum(axis=1) <= 1e-12).all()
     for P in (
         Polyhedron.span([[1, 2]]),
