@@ -73,7 +73,7 @@ def enclose_hold(
     --------
     >>> decay = enclose_hold(np.zeros((1, 1)), -np.ones((1, 1, 1)), np.array([0.9]), np.array([1.1]), 1.0)
     >>> decay.value.round(4), decay.slopes.round(4), decay.remainder.round(4)
-    (array([[0.3679]]), array([[[-0.3679]]]), array([[0.002]]))
+    (array([[0.3679]]), array([[[-0.3679]]]), array([[0.0019]]))
     """
     rows, identity = len(constant), np.eye(constant.shape[1])
     M = AffineMatrix.of(

@@ -75,7 +75,7 @@ def random_problem(seed, kinds):
             for k in keys
         }
         parameters.append(Parameter(f"p{i}", lower, lower + rng.uniform(0, 0.2), kind=kind, **terms))
-    size = 0.05 * (seed % 7 > 0)
+    size = 0.05 * (seed % 9 > 0)
     arguments = {
         "E": rng.normal(size=(n, 2)) * units[:, None],
         "disturbance": Polyhedron.from_vertices(rng.normal(size=(3, 2)) * 0.05) if seed % 5 == 0 else size,
