@@ -1,5 +1,7 @@
 """The methods side by side on one problem."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 
