@@ -21,7 +21,9 @@ def run(*command, **options):
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_it_installs_and_designs(route, tmp_path):
     source, site, pip = tmp_path / "source", tmp_path / "site", [sys.executable, "-m", "pip"]
-    shutil.copytree(ROOT / "polyobs", source / "polyobs", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "polyobs", source / "polyobs", ignore=shutil.ignore_patterns("__pycache__", "*.so")
+    )
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
     if route == "wheel":
@@ -44,6 +46,7 @@ def test_it_installs_and_designs(route, tmp_path):
     there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in run(sys.executable, "-c", "import polyobs; print(polyobs.__file__)", **there)
     assert (site / "polyobs" / "py.typed").exists()
+    assert list((site / "polyobs" / "tracking").glob("_kernel.*"))
     run(site / "bin" / "polyobs", "design", "dorea-pimenta", "-o", "d.json", **there)
     assert (
         max(

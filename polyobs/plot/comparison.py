@@ -26,6 +26,7 @@ _COLOURS = {
     "lifted": BLUE,
     "shamma": RED,
     "zonotopic": SKY,
+    "tracker": "#222222",
 }
 _SPARE_COLOURS = ("#332288", "#999933", "#882255", "#44aa99")
 

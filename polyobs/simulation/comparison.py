@@ -19,10 +19,11 @@ from polyobs.model.problem import Problem, require_problem
 from polyobs.simulation.monte_carlo import as_seed
 from polyobs.simulation.sampling import Sampler
 from polyobs.tracking.baselines import ShammaObserver, ZonotopicFilter
+from polyobs.tracking.tracker import Tracker
 
 MAX_COMPARED_STEPS = 100_000
 
-BASELINES = {"shamma": ShammaObserver, "zonotopic": ZonotopicFilter}
+BASELINES = {"shamma": ShammaObserver, "zonotopic": ZonotopicFilter, "tracker": Tracker}
 
 # The run is fed in this many pieces, so that progress shows.
 _PIECES = 4
@@ -58,7 +59,7 @@ def compare_online(
     seed: int | None = 0,
     progress: ProgressCallback = None,
 ) -> dict[str, OnlineResult | str]:
-    """Run the designs, Shamma's observer and the zonotopic Kalman filter on the same uniform samples.
+    """Run the designs, Shamma's observer, the zonotopic filter and the tracker on the same uniform samples.
 
     Parameters widen the disturbance and the noise, for all estimators alike. Limits play no other part.
 
@@ -78,9 +79,9 @@ def compare_online(
     Returns
     -------
     dict of str to OnlineResult or str
-        A result for each key of `designs`, then for "shamma" and "zonotopic", which take the designs' form
-        and functional. It has the interval's mean `width`, (estimates,), its `widths`, (steps, estimates),
-        `seconds_per_step` and `misses`. A string is the reason why that estimator does not apply.
+        A result for each key of `designs`, then for "shamma", "zonotopic" and "tracker", which take the
+        designs' form and functional. It has the interval's mean `width`, (estimates,), its `widths`, (steps,
+        estimates), `seconds_per_step` and `misses`. A string is the reason why that estimator does not apply.
 
     Examples
     --------
@@ -88,7 +89,7 @@ def compare_online(
     >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
     >>> results = compare_online(level, {"mine": analyze(level, [[0.5]])}, steps=20)
     >>> list(results), results["mine"].width.round(2)
-    (['mine', 'shamma', 'zonotopic'], array([1.4]))
+    (['mine', 'shamma', 'zonotopic', 'tracker'], array([1.4]))
     """
     if as_count(steps, "steps", least=1) > MAX_COMPARED_STEPS:
         raise LimitError(f"steps is {steps}, past the limit of {MAX_COMPARED_STEPS}: use fewer")
@@ -98,7 +99,7 @@ def compare_online(
     makers: dict[str, Callable[[], Any] | str] = {
         name: d if isinstance(d, str) else partial(_estimator, d, pinned, x0) for name, d in designs.items()
     }
-    makers |= {name: partial(kind, pinned, x0, **options) for name, kind in BASELINES.items()}
+    makers |= {name: partial(kind, pinned, x0=x0, **options) for name, kind in BASELINES.items()}
     results: dict[str, OnlineResult | str] = {}
     for name, make in makers.items():
         try:
@@ -118,7 +119,7 @@ def _shared_options(problem: Problem, designs: Any) -> dict[str, Any]:
         raise InputError(f"the name {min(taken)!r} is that of a baseline: give the design another")
     made = {name: d for name, d in designs.items() if isinstance(d, Design)}
     if not made:
-        return {}
+        return {"form": "predictor"}
     first = next(iter(made.values()))
     for name, d in made.items():
         if not _same_plant(lumped(d.problem), problem):

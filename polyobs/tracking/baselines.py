@@ -16,6 +16,10 @@ from polyobs.model.lumped import lumped
 from polyobs.model.options import checked_options
 from polyobs.model.problem import Problem, bounds_of, require_problem
 from polyobs.model.signals import first_guess, plant_samples
+from polyobs.tracking.clock import Gap
+from polyobs.tracking.engine import Engine
+from polyobs.tracking.linear_steps import LinearSteps
+from polyobs.tracking.steps import Known
 
 # Shamma's observer: the most states or disturbances that it takes, and the default budget of vertices.
 MAX_EXACT_DIMENSION = 6
@@ -32,7 +36,7 @@ _MOST_DILATION = 1e-5
 
 
 class _SetObserver(ABC):
-    """Holds a set of states as a centre and a set of offsets from it; corrects it, then predicts it."""
+    """What the two baselines share: their arguments, and the loop over samples."""
 
     def __init__(
         self, problem: Problem, x0: ArrayLike | None, form: str, functional: ArrayLike | None
@@ -47,8 +51,6 @@ class _SetObserver(ABC):
         self._current, self._rows = options.get("form") == "current", options.get("functional", np.eye(n))
         self._centre = first_guess(x0, problem.x0)
         self._step, self._contradiction = 0, Contradiction()
-        # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
-        self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
 
     def step(self, y: ArrayLike, u: ArrayLike | None = None) -> Estimate:
         """Take one sample, and return the guaranteed interval for x(k).
@@ -98,11 +100,13 @@ class _SetObserver(ABC):
         """
         outputs, inputs = plant_samples(self._problem, y, u, self._step, allow_missing=False)
         lower, upper = np.empty((2, len(outputs), len(self._rows)))
-        consistent = np.empty(len(outputs), dtype=bool)
+        consistent, limits = np.empty(len(outputs), dtype=bool), self._problem.input_limits
         try:
             with np.errstate(over="raise", invalid="raise"):
                 for k, sample in enumerate(zip(outputs, inputs, strict=True)):
                     (lower[k], upper[k]), consistent[k] = self._take(*sample)
+                    consistent[k] &= limits is None or sample[1] in limits
+                    self._step += 1
         except FloatingPointError:
             raise NumericalError(
                 f"the set overflows at sample {self._step}: it does not stay bounded"
@@ -110,53 +114,9 @@ class _SetObserver(ABC):
         guaranteed = self._contradiction.guaranteed(consistent)
         return Estimate(lower / 2 + upper / 2, lower, upper, consistent, guaranteed=guaranteed)
 
+    @abstractmethod
     def _take(self, y: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
-        problem = self._problem
-        A, B, C, D = problem.A, problem.B, problem.C, problem.D
-        disturbance, noise, _ = bounds_of(problem).sources
-        possible = self._restrict() and (problem.input_limits is None or u in problem.input_limits)
-        before = None if self._current else self._interval()
-        z = y - C @ self._centre - D @ u - problem.output_offset
-        known = np.abs(y) + np.abs(D) @ np.abs(u) + np.abs(problem.output_offset)
-        consistent = self._correct(z, self._margin(C, known, noise.size)) and possible
-        interval = before or self._interval()
-        known = np.abs(B) @ np.abs(u) + np.abs(problem.offset)
-        margin = self._margin(A, known, np.abs(problem.E) @ disturbance.size)
-        self._centre = A @ self._centre + B @ u + problem.offset
-        self._predict(margin)
-        self._step += 1
-        return interval, consistent
-
-    def _margin(self, M: Array, known: Array | float, bounded: Array | float) -> Array:
-        """A bound on the rounding of M x plus known and bounded terms of the given sizes."""
-        size = np.abs(M)
-        spread = size @ self._extent() + bounded
-        return self._rounding * (size @ np.abs(self._centre) + known) + _WIDENING * spread
-
-    def _interval(self) -> tuple[Array, Array]:
-        (low, high), middle = self._span(), self._rows @ self._centre
-        margin = self._margin(self._rows, 0.0, 0.0)
-        return middle + (low - margin), middle + (high + margin)
-
-    def _restrict(self) -> bool:
-        """Cut the set to the state's limits, if its kind allows; say whether any of it is within them."""
-        return True
-
-    @abstractmethod
-    def _extent(self) -> Array:
-        """The largest |offset| of each state."""
-
-    @abstractmethod
-    def _span(self) -> tuple[Array, Array]:
-        """The least and the largest offset of each estimate."""
-
-    @abstractmethod
-    def _correct(self, z: Array, margin: Array) -> bool:
-        """Use the innovation z, known to within `margin`, if the set can explain it; say whether it can."""
-
-    @abstractmethod
-    def _predict(self, margin: Array) -> None:
-        """Move the offsets on by a step, and widen them by `margin`."""
+        """The interval at the next sample, and whether the set can explain the sample."""
 
 
 class ShammaObserver(_SetObserver):
@@ -206,12 +166,42 @@ class ShammaObserver(_SetObserver):
                 f"exact sets are limited to {MAX_EXACT_DIMENSION} states and disturbances, but the plant has "
                 f"{n} and {disturbances}: use the zonotopic filter"
             )
+        # Twice the worst relative error of the longest sum that a step, or the plant's own, forms.
+        self._rounding = 2 * EPS * (n + problem.B.shape[1] + problem.E.shape[1] + len(problem.C) + 4)
         self._noise = inequalities(problem.noise)
         self._drive = problem.E @ problem.disturbance
         self._set, self._slack = problem.initial_error, np.zeros(n)
         self._vertices = self._set.vertices
 
+    def _take(self, y: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
+        problem = self._problem
+        A, B, C, D = problem.A, problem.B, problem.C, problem.D
+        disturbance, noise, _ = bounds_of(problem).sources
+        possible = self._restrict()
+        before = None if self._current else self._interval()
+        z = y - C @ self._centre - D @ u - problem.output_offset
+        known = np.abs(y) + np.abs(D) @ np.abs(u) + np.abs(problem.output_offset)
+        consistent = self._correct(z, self._margin(C, known, noise.size)) and possible
+        interval = before or self._interval()
+        known = np.abs(B) @ np.abs(u) + np.abs(problem.offset)
+        margin = self._margin(A, known, np.abs(problem.E) @ disturbance.size)
+        self._centre = A @ self._centre + B @ u + problem.offset
+        self._predict(margin)
+        return interval, consistent
+
+    def _margin(self, M: Array, known: Array | float, bounded: Array | float) -> Array:
+        """A bound on the rounding of M x plus known and bounded terms of the given sizes."""
+        size = np.abs(M)
+        spread = size @ self._extent() + bounded
+        return self._rounding * (size @ np.abs(self._centre) + known) + _WIDENING * spread
+
+    def _interval(self) -> tuple[Array, Array]:
+        (low, high), middle = self._span(), self._rows @ self._centre
+        margin = self._margin(self._rows, 0.0, 0.0)
+        return middle + (low - margin), middle + (high + margin)
+
     def _extent(self) -> Array:
+        """The largest |offset| of each state from the centre."""
         return np.abs(self._vertices).max(axis=0) + self._slack
 
     def _span(self) -> tuple[Array, Array]:
@@ -270,7 +260,8 @@ class ShammaObserver(_SetObserver):
 class ZonotopicFilter(_SetObserver):
     """Combastel's zonotopic Kalman filter: its set is {c + R s : |s| ≤ 1}, and R Rᵀ acts as the covariance.
 
-    A stated bound that is not a box is replaced by its bounding box.
+    It is `Tracker`'s zonotopic method with the interface of a design's estimator, and it never starts again.
+    A stated bound that is not a zonotope is replaced by its bounding box.
 
     Parameters
     ----------
@@ -303,45 +294,15 @@ class ZonotopicFilter(_SetObserver):
         order: int = 50,
     ) -> None:
         super().__init__(problem, x0, form, functional)
-        self._most = as_count(order, "order", least=1) * len(problem.A)
-        initial = bounds_of(problem).initial_error
-        self._centre = self._centre + (initial.lower + initial.upper) / 2
-        self._R = np.diag(initial.radius + EPS * (np.abs(self._centre) + initial.size))
+        steps, order = LinearSteps(self._problem), as_count(order, "order", least=1)
+        with np.errstate(all="ignore"):
+            self._engine = Engine(
+                steps, self._centre, self._rows, None, current=self._current, order=order, patience=None
+            )
 
-    def _extent(self) -> Array:
-        return np.abs(self._R).sum(axis=1)
-
-    def _span(self) -> tuple[Array, Array]:
-        radius = np.abs(self._rows @ self._R).sum(axis=1)
-        return -radius, radius
-
-    def _correct(self, z: Array, margin: Array) -> bool:
-        noise, R = bounds_of(self._problem).noise, self._R
-        z, F = z - (noise.lower + noise.upper) / 2, np.diag(noise.radius + margin)
-        seen = np.hstack([self._problem.C @ R, F])
-        reach = np.abs(seen).sum(axis=1)
-        if (np.abs(z) > reach).any():
-            return False
-        # The Kalman gain R Rᵀ Cᵀ (C R Rᵀ Cᵀ + F Fᵀ)⁻¹, without squaring the condition. Any gain is sound.
-        unit = np.where(reach > 0, reach, 1.0)
-        K = R @ np.linalg.pinv(seen / unit[:, None])[: R.shape[1]] / unit
-        rounding = self._rounding * (np.abs(self._centre) + self._extent() + 2 * np.abs(K) @ reach)
-        self._centre = self._centre + K @ z
-        self._R = np.hstack([R - K @ seen[:, : R.shape[1]], -K @ F, np.diag(rounding)])
-        return True
-
-    def _predict(self, margin: Array) -> None:
-        A, E, disturbance = self._problem.A, self._problem.E, bounds_of(self._problem).disturbance
-        self._centre = self._centre + E @ ((disturbance.lower + disturbance.upper) / 2)
-        self._R = _reduced(np.hstack([A @ self._R, E * disturbance.radius, np.diag(margin)]), self._most)
-
-
-def _reduced(R: Array, most: int) -> Array:
-    """A zonotope of at most `most` generators that holds R's: the shortest are replaced by their box."""
-    if R.shape[1] <= most:
-        return R
-    # Lengths are taken relative to each state's range, so that the choice does not depend on units.
-    extent = np.abs(R).sum(axis=1, keepdims=True)
-    longest = np.argsort(-np.square(R / np.where(extent > 0, extent, 1.0)).sum(axis=0), kind="stable")
-    kept, boxed = np.split(R[:, longest], [most - len(R)], axis=1)
-    return np.hstack([kept, np.diag(np.abs(boxed).sum(axis=1))])
+    def _take(self, y: Array, u: Array) -> tuple[tuple[Array, Array], bool]:
+        with np.errstate(all="ignore"):
+            row = self._engine.take(y, Known(u.copy(), np.zeros(0)), Gap(1))
+        if not np.isfinite(row.estimates).all():
+            raise FloatingPointError
+        return row.estimates, row.consistent

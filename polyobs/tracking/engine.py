@@ -213,7 +213,7 @@ def _image(step: Transition, box: Ranges) -> Ranges:
     """A box that holds the next state, by interval arithmetic."""
     (A, b, b_radius, G, w, A_radius, limits), x = step, Region.between(*box)
     spread, terms = b_radius, np.abs(b) + b_radius
-    for M, (centre, radius, _, lines) in ((A, x), (G, w)):
+    for M, (centre, radius, _, lines, _) in ((A, x), (G, w)):
         spread, terms = spread + np.abs(M) @ radius, terms + np.abs(M) @ (np.abs(centre) + radius)
         if lines is not None:
             spread = np.where((np.abs(M) @ np.abs(lines)).any(axis=1), np.inf, spread)

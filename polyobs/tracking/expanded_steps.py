@@ -66,7 +66,7 @@ class ExpandedSteps:
     def sensing(self, slopes: Array, c: Array, radius: Array) -> Measurement:
         """The measurement y = slopes @ (x, p) + c + η ± radius, likewise."""
         if len(self.varying):
-            G, (centre, spread, _, _) = slopes[:, self.states + self.varying], self._variations
+            G, (centre, spread, *_) = slopes[:, self.states + self.varying], self._variations
             radius = radius + np.abs(G) @ spread
             terms = np.abs(c) + np.abs(G) @ np.abs(centre) + radius
             c, radius = c + G @ centre, radius + rounding(len(centre)) * terms

@@ -32,6 +32,10 @@ class FreeDirections:
             seen[seen] = [any(product) for product in products.tolist()]
         return seen
 
+    def lines(self) -> Array:
+        """Columns that span the subspace, rounded to nearest."""
+        return _rounded(fmpq_mat(self._rows)).T
+
     def image(self, A: Array) -> list[list[Any]]:
         """Vectors that span what A makes of the subspace."""
         return (fmpq_mat(self._rows) * _exact(A.T)).tolist()

@@ -12,7 +12,7 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.tracking import multipliers
-from polyobs.tracking.steps import rounding
+from polyobs.tracking.steps import Slabs, rounding
 
 
 class RowBlock(NamedTuple):
@@ -84,6 +84,15 @@ def summed(blocks: Sequence[RowBlock], weights: Array, column: int, width: int) 
     middle = weights @ sides[:, 0]
     useful = radius < np.abs(rows).sum(axis=1) + np.abs(middle)
     return RowBlock.of(column, rows[useful], middle[useful], radius[useful])
+
+
+def as_slabs(blocks: Sequence[RowBlock]) -> Slabs:
+    """The blocks as one dense matrix, with the allowance for rounding that a proof would make."""
+    middle, radius, size = np.concatenate([block.sides for block in blocks]).T
+    width = max(block.column + block.matrix.shape[1] for block in blocks) - blocks[0].column
+    radius = radius + rounding(0) * size
+    rows = _residual(blocks, np.zeros((len(size), width)), -np.eye(len(size)))
+    return Slabs(rows, middle - radius, middle + radius)
 
 
 def _residual(blocks: Sequence[RowBlock], costs: Array, proposed: Array) -> Array:

@@ -57,7 +57,7 @@ class StateSet(NamedTuple):
         C, c, c_radius, noise, limits, C_radius = sensors
         if C_radius is not None:
             c_radius = c_radius + C_radius.dot(self.filtered.size[: C_radius.shape[1]])
-        if noise.facets is not None and self.window is not None:
+        if self.window is not None and not (noise.facets is None and noise.generators is None):
             (p, n), none = C.shape, np.zeros(len(y))
             both = self._extended(n, noise).measured(
                 Measurement(np.c_[C, np.eye(p)], c, c_radius, Region(none, none), limits), y
@@ -129,15 +129,15 @@ class StateSet(NamedTuple):
             return both._mapped(np.c_[A, G], b, G[:, :0], radius, lines, steps)
         terms = np.abs(b) + np.abs(G).dot(np.abs(w.centre) + w.radius) + radius
         radius = radius + rounding(A.shape[1] + G.shape[1]) * terms
-        return self._mapped(A, b + G.dot(w.centre), G * w.radius, radius, lines, steps)
+        generators = G * w.radius if w.generators is None else G.dot(w.generators)
+        return self._mapped(A, b + G.dot(w.centre), generators, radius, lines, steps)
 
     def _extended(self, n: int, region: Region) -> "StateSet":
         """The set with a point of a polytope after the first n entries of the state."""
-        assert region.facets is not None
-        size, (facets, lower, upper) = n + len(region.centre), region.facets
+        size, facets = n + len(region.centre), region.facets
         A, G, none = np.eye(size, n), np.eye(size)[:, n:], np.zeros(size)
         both = self._moved(Transition(A, none, none, G, region._replace(facets=None)), 0)
-        return both.limited(Slabs(facets @ G.T, lower, upper), filtering=False) or both
+        return (facets and both.limited(facets._replace(rows=facets.rows @ G.T), filtering=False)) or both
 
     def _mapped(
         self, A: Array, b: Array, G: Array, radius: Array, lines: Array | None = None, steps: int = 0

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from polyobs.common.arrays import EPS, Array
-from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.geometry.polyhedron import Polyhedron, zonotope_parts
 from polyobs.model.parameters import Parameter
 
 # The facets of a polytope are moved outward by this share of their terms, which is above the error of
@@ -57,7 +57,7 @@ class Slabs(NamedTuple):
             -1, 2
         )
         slanted = np.count_nonzero(rows, axis=1) > 1
-        extent = np.abs(np.column_stack(_bounding_box(polyhedron)))
+        extent = np.abs(np.column_stack(polyhedron.bounding_box()))
         terms = np.abs(rows) @ _finite(extent).max(axis=1) + _finite(np.abs(sides)).max(axis=1)
         margin = _FACET_MARGIN * terms * slanted
         padded = np.pad(rows, ((0, 0), (0, (size or polyhedron.dim) - polyhedron.dim)))
@@ -67,13 +67,15 @@ class Slabs(NamedTuple):
 class Region(NamedTuple):
     """The vectors v + lines @ f, where |v − centre| ≤ radius, v lies in `facets`, and f is free.
 
-    `centre` and `radius` are finite. Without `facets` and `lines` it is a box.
+    `centre` and `radius` are finite. If `generators` are given, v = centre + generators @ ξ for some |ξ| ≤ 1.
+    With its first two fields alone, the region is a box.
     """
 
     centre: Array
     radius: Array
     facets: Slabs | None = None
     lines: Array | None = None
+    generators: Array | None = None
 
     @classmethod
     def between(cls, lower: Array, upper: Array) -> "Region":
@@ -87,13 +89,16 @@ class Region(NamedTuple):
     @classmethod
     def of(cls, polyhedron: Polyhedron) -> "Region":
         """A polytope, or the sum of a polytope and a subspace."""
+        if (parts := zonotope_parts(polyhedron)) and (np.count_nonzero(parts[1], axis=0) > 1).any():
+            centre, G = parts
+            return cls(centre, np.abs(G).sum(axis=1) * (1 + rounding(G.shape[1])), generators=G)
         slabs = Slabs.of(polyhedron)
         slanted = np.count_nonzero(slabs.rows, axis=1) > 1
         if not slanted.any():
-            return cls.between(*_bounding_box(polyhedron))
+            return cls.between(*polyhedron.bounding_box())
         if not polyhedron.is_bounded:
             return cls.of(Polyhedron.from_vertices(polyhedron.vertices))._replace(lines=polyhedron.lines.T)
-        centre, radius, _, _ = cls.between(*_bounding_box(polyhedron))
+        centre, radius, *_ = cls.between(*polyhedron.bounding_box())
         radius = radius + _FACET_MARGIN * (radius + np.abs(centre))
         return cls(centre, radius, Slabs(*(part[slanted] for part in slabs)))
 
@@ -106,11 +111,17 @@ class Region(NamedTuple):
         rows, lower, upper = zip(*facets, strict=True)
         slabs = Slabs(block_diag(*rows), np.concatenate(lower), np.concatenate(upper))
         lines = block_diag(*(np.zeros((len(r.centre), 0)) if r.lines is None else r.lines for r in both))
+        generators = None
+        if self.generators is not None or other.generators is not None:
+            generators = block_diag(
+                *(np.diag(r.radius) if r.generators is None else r.generators for r in both)
+            )
         return Region(
             np.concatenate([self.centre, other.centre]),
             np.concatenate([self.radius, other.radius]),
             slabs if len(slabs.rows) else None,
             lines if lines.size else None,
+            generators,
         )
 
 
@@ -195,11 +206,6 @@ class StepMaker(Protocol):
 
     def parameters(self, box: Ranges, known: Known) -> Ranges:
         """The interval of each of the problem's parameters at one sample."""
-
-
-def _bounding_box(polyhedron: Polyhedron) -> tuple[Array, Array]:
-    axes = np.eye(polyhedron.dim)
-    return -np.array([polyhedron.support(-e) for e in axes]), np.array([polyhedron.support(e) for e in axes])
 
 
 def _finite(values: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from polyobs.common.arrays import Array, as_count
 from polyobs.errors import InputError, LimitError
+from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.nonlinear_problem import NonlinearProblem
 from polyobs.model.options import as_functional, checked_options, suggestion
 from polyobs.model.problem import Problem, require_problem
@@ -18,6 +19,7 @@ from polyobs.tracking.engine import Engine
 from polyobs.tracking.linear_steps import LinearSteps
 from polyobs.tracking.nonlinear_steps import NonlinearSteps
 from polyobs.tracking.parameter_steps import ParameterSteps
+from polyobs.tracking.present_set import present_set
 from polyobs.tracking.record import Record, Track, track_of
 from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.steps import StepMaker
@@ -119,6 +121,23 @@ class Tracker:
     def samples(self) -> int:
         """How many samples it has taken."""
         return self._engine.samples
+
+    @property
+    def set(self) -> Polyhedron:
+        """A polyhedron that holds the state at the last sample, given every sample so far, in either form.
+
+        It is kept as the image of a set in more dimensions, so `support`, `contains` and `bounding_box` are
+        quick for any number of states. Before the first sample it is x0 plus the initial error.
+
+        Examples
+        --------
+        >>> tracker = Tracker(Problem(A=np.eye(2) / 2, C=[[1, 1]], noise=0.1, initial_error=1))
+        >>> _ = tracker.step(0.0)
+        >>> [0.9, -0.9] in tracker.set, [0.9, 0.9] in tracker.set
+        (True, False)
+        """
+        maker = self._engine.maker
+        return present_set(self._engine.belief, maker.limits, maker.signature.states)
 
     def run(
         self,

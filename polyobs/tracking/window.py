@@ -100,7 +100,7 @@ class Window(NamedTuple):
         box, maxima = filtered.box(), self._maximised(state, filtered.extent, "state")
         if maxima is not None:
             box &= proved_box(state, maxima.bounds)
-        centre, radius, _, _ = Region.between(np.minimum(*box), np.maximum(*box))
+        centre, radius, *_ = Region.between(np.minimum(*box), np.maximum(*box))
         column = last.block.column + state.generators.shape[1]
         last = last._replace(block=last.block.stacked(_link(state, column, centre, radius)))
         entry = _link(filtered.reduced(ENTRY_ORDER), column, centre, radius)

@@ -139,7 +139,15 @@ def test_compare(run):
     out, _ = run("compare plant.json --baselines --steps 20 -o result.json --plot methods.png")
     result = json.loads(Path("result.json").read_text())
     np.testing.assert_allclose(result["methods"]["kalman"]["steady_bound"], [2.1333, 2.6559], rtol=1e-4)
-    assert list(result["online"]) == ["kalman", "linear", "polyhedral", "lifted", "shamma", "zonotopic"]
+    assert list(result["online"]) == [
+        "kalman",
+        "linear",
+        "polyhedral",
+        "lifted",
+        "shamma",
+        "zonotopic",
+        "tracker",
+    ]
     assert "shamma is narrower than lifted" in out and "2.1334" in out and Path("methods.png").exists()
     assert "polyhedral is left out: " in run("compare plant.json --form current")[0]
 

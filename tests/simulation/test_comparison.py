@@ -8,7 +8,8 @@ from tests.simulation.cases import lopsided, made, paper, unknown_input, unstabl
 def test_the_exact_set_is_the_narrowest():
     designs = {"lifted": made("lifted"), "other": "it does not apply"}
     results = compare_online(paper(), designs, steps=50)
-    assert list(results) == ["lifted", "other", "shamma", "zonotopic"]
+    assert list(results) == ["lifted", "other", "shamma", "zonotopic", "tracker"]
+    assert results["tracker"].widths == pytest.approx(results["shamma"].widths, rel=1e-3)
     assert results.pop("other") == "it does not apply"
     assert results["lifted"].width == pytest.approx([3.4, 5.2667], rel=0.011)
     for result in results.values():
@@ -27,12 +28,13 @@ def test_an_unstable_plant_does_not_overflow():
 
 def test_the_baselines_follow_the_functional():
     results = compare_online(lopsided(), {"mine": made("every-feature")}, steps=4)
-    assert [(result.widths.shape, result.misses) for result in results.values()] == [((4, 2), 0)] * 3
+    assert [(result.widths.shape, result.misses) for result in results.values()] == [((4, 2), 0)] * 4
 
 
 def test_a_baseline_that_does_not_apply_gives_its_reason():
     results = compare_online(unknown_input(), {"lifted": made("unknown-input")}, steps=10)
     assert results["lifted"].misses == 0 and "bound on every disturbance" in results["shamma"]
+    assert results["tracker"].misses == 0 and (results["tracker"].width <= results["lifted"].width).all()
 
 
 def test_designs_must_be_for_the_problem():
