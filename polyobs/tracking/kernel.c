@@ -13,8 +13,10 @@
    amount depends on the column's number alone, so the old part of a solution stays optimal as the window moves. */
 #define PERTURBATION 1e-8
 
-/* An objective that starts where the last one ended computes the inverse afresh after so many pivots. */
-#define MOST_UPDATES 200
+/* A basis can be nearly singular, and spoil the inverse. An attempt whose error is above this is followed by
+   another: from its own basis, inverted afresh, if the error is below 1, and else from the empty one. */
+#define ACCURATE 1e-4
+#define ATTEMPTS 3
 
 #define MOST_ALLOCATIONS 32
 
@@ -166,12 +168,19 @@ static PyObject *maximise(PyObject *module, PyObject *arguments)
         if (marks) {
             renumber(marks + k * (old.rows + old.columns), old, now, wanted);
             simplex_restore(&s, wanted);
-        } else if (s.updates > MOST_UPDATES) {
-            for (int v = 0; v < total; v++) wanted[v] = s.place[v] >= 0;
+        }
+        for (int attempt = 1, cold = !s.size;; attempt++) {
+            int empty = simplex_solve(&s, moved, ray.buf);
+            simplex_multipliers(&s, cost, multipliers);
+            double error = empty ? INFINITY : simplex_error(&s, cost, multipliers);
+            if (error < ACCURATE || attempt == ATTEMPTS || (empty && (cold || infeasible))) {
+                infeasible |= empty;
+                break;
+            }
+            cold = !(error < 1);
+            for (int v = 0; v < total; v++) wanted[v] = !cold && s.place[v] >= 0;
             simplex_restore(&s, wanted);
         }
-        infeasible |= simplex_solve(&s, moved, ray.buf);
-        simplex_multipliers(&s, cost, multipliers);
         for (int i = 0; i < m; i++) multipliers[i] *= scale[i] * unit;
         for (int v = 0; v < total; v++) saved[sizeof now + k * total + v] = s.place[v] >= 0;
     }

@@ -7,6 +7,8 @@
 #define FEASIBLE 1e-11
 /* A pivot must be at least this share of the largest entry of its row of the tableau. */
 #define PIVOT 1e-9
+/* A row of a saved basis is left out unless it has a pivot of this size. */
+#define RESTORED_PIVOT 1e-4
 /* A row whose range is below the first figure is an equation, and competes for a pivot as if it had the second. */
 #define EQUATION 1e-5
 #define EQUATION_RANGE 0.1
@@ -202,7 +204,7 @@ static void reduced_costs(Simplex *s, const double *cost, double *out)
 
 void simplex_clear(Simplex *s)
 {
-    s->size = s->updates = 0;
+    s->size = 0;
     for (int v = 0; v < s->columns + s->rows; v++) s->place[v] = -1;
 }
 
@@ -213,7 +215,7 @@ HOT void simplex_restore(Simplex *s, char *wanted)
         if (!wanted[s->columns + i]) continue;
         tableau_row(s, s->columns + i);
         int q = -1;
-        double largest = PIVOT;
+        double largest = RESTORED_PIVOT;
         for (int j = 0; j < s->columns; j++)
             if (wanted[j] && fabs(s->alpha[j]) > largest) largest = fabs(s->alpha[j]), q = j;
         if (q >= 0) exchange(s, s->columns + i, q), wanted[q] = 0;
@@ -246,7 +248,6 @@ HOT int simplex_solve(Simplex *s, const double *cost, double *ray)
         add(s->reduced, -step, s->alpha, 0, total);
         s->reduced[q] = 0, s->reduced[p] = step, s->value[p] = bound;
         exchange(s, p, q);
-        s->updates++;
         update_values(s, 1);
     }
     return 0;
@@ -260,4 +261,22 @@ HOT void simplex_multipliers(Simplex *s, const double *cost, double *multipliers
         int astray = s->upper[v] - s->lower[v] > 2 && (s->alpha[v] > 0) != (s->value[v] == s->upper[v]);
         multipliers[v - s->columns] = astray ? 0 : s->alpha[v];
     }
+}
+
+HOT double simplex_error(Simplex *s, const double *cost, const double *multipliers)
+{
+    double *residual = s->alpha, gap = 0, violation = 0;
+    memcpy(residual, cost, s->columns * sizeof(double));
+    for (int i = 0; i < s->rows; i++) {
+        int v = s->columns + i;
+        double value = dot(s->row[i], s->value, s->first[i], s->last[i]);
+        add(residual, -multipliers[i], s->row[i], s->first[i], s->last[i]);
+        gap += multipliers[i] * (multipliers[i] > 0 ? s->upper[v] : s->lower[v]);
+        violation += fabs(value - s->upper[v]) + fabs(value - s->lower[v]) - (s->upper[v] - s->lower[v]);
+    }
+    for (int j = 0; j < s->columns; j++) {
+        gap += fabs(residual[j]) - cost[j] * s->value[j];
+        violation += fabs(s->value[j]) > 1 ? fabs(s->value[j]) - 1 : 0;
+    }
+    return fabs(gap) + violation;
 }

@@ -28,7 +28,6 @@ typedef struct {
     int *active, *basic;
     int *place; /* by variable: its index in active or basic, or -1 */
     double *inverse;
-    int updates; /* of the inverse, since it was last computed afresh */
 
     /* By variable. */
     double *value, *reduced, *alpha;
@@ -51,5 +50,8 @@ int simplex_solve(Simplex *s, const double *cost, double *ray);
 
 /* The rows' multipliers for `cost` in the present basis. */
 void simplex_multipliers(Simplex *s, const double *cost, double *multipliers);
+
+/* How far the multipliers and the present point are from a solution: the duality gap plus all violations. */
+double simplex_error(Simplex *s, const double *cost, const double *multipliers);
 
 #endif

@@ -66,7 +66,7 @@ class StateSet(NamedTuple):
         middle, radius = y - c - noise.centre, noise.radius + c_radius
         radius = radius + rounding(0) * (np.abs(y) + np.abs(c) + np.abs(noise.centre) + radius)
         present = radius < np.inf
-        if not present.all():
+        if np.count_nonzero(present) < len(y):
             C, middle, radius = C[present], middle[present], radius[present]
         state, rows, middle, radius = self._solved(self._padded(C), middle, radius)
         cut = state._cut(rows, middle, radius, range(len(rows)))
@@ -116,7 +116,7 @@ class StateSet(NamedTuple):
         if proved is None:
             return None
         box = proved & image.box()
-        return None if (box.lower > box.upper).any() else self._freed(box, rows)
+        return None if np.count_nonzero(box.lower > box.upper) else self._freed(box, rows)
 
     def _moved(self, step: Transition, steps: int) -> "StateSet":
         A, b, radius, G, w, A_radius, _ = step
@@ -148,7 +148,7 @@ class StateSet(NamedTuple):
             b, G, radius = (_lengthened(part, extra) for part in (b, G, radius))
             lines = None if lines is None else _lengthened(lines, extra)
         image = filtered.mapped(A, b, G, radius)
-        if not image.size.max() < HUGE:
+        if np.count_nonzero(image.size < HUGE) < len(b):
             lost = ~(image.size < HUGE)
             A, G, b, radius = (np.where(lost, 0.0, part.T).T for part in (A, G, b, radius))
             axes = np.eye(len(A))[:, lost]

@@ -18,7 +18,7 @@ from polyobs.tracking.steps import Ranges, Region
 from polyobs.tracking.zonotope import Zonotope
 
 # A segment has this many steps, or as many as there are states, unless it has this many rows first.
-SEGMENT_STEPS = 12
+SEGMENT_STEPS = 16
 SEGMENT_ROWS = 60
 # It ends early if the state's range without its samples is this many times the filter's: digits would be
 # lost.
@@ -30,8 +30,8 @@ ENTRY_ORDER = 10
 
 # A window that chooses itself keeps a segment while more than this share of some state's interval rests on
 # the link to it, and it has at least so many steps.
-INFLUENCE = 0.05
-LEAST_STEPS = 24
+INFLUENCE = 0.15
+LEAST_STEPS = 20
 # It may have so many rows, and so many more for each state, up to a limit; and so many columns for each of
 # them.
 ROWS, ROWS_PER_STATE, MOST_ROWS = 80, 12, 300
@@ -72,9 +72,9 @@ class Window(NamedTuple):
     def mapped(self, A: Array, b: Array, G: Array, radius: Array, filtered: Zonotope, steps: int) -> "Window":
         """The window after a map of the state (see `Zonotope.mapped`), which gave the filter `filtered`."""
         state = self.state.mapped(A, b, G, radius, SLACK * filtered.extent)
-        grown = self.ill_conditioned or not (state.extent <= GROWTH * filtered.extent).all()
+        grown = self.ill_conditioned or np.count_nonzero(state.extent <= GROWTH * filtered.extent) < len(b)
         segment = self.open._replace(steps=self.open.steps + steps)
-        return Window(self.closed, segment, state, grown, *self[4:])
+        return Window(self.closed, segment, state, bool(grown), *self[4:])
 
     def cut(self, rows: Array, middle: Array, radius: Array) -> "Window":
         """The trajectories with |rows @ x − middle| ≤ radius now."""

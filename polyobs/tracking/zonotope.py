@@ -1,5 +1,7 @@
 """Zonotopes whose arithmetic is rounded outward, and Combastel's Kalman filter on them."""
 
+from functools import cache
+
 import numpy as np
 
 from polyobs.common.arrays import Array
@@ -7,6 +9,8 @@ from polyobs.tracking.steps import Ranges, rounding
 
 # Added to every allowance for rounding, because a product that underflows has no relative error bound.
 _UNDERFLOW = 1e-290
+
+_identity = cache(np.eye)
 
 
 class Zonotope:
@@ -45,13 +49,12 @@ class Zonotope:
         unless it is below `least`: slack costs nothing, but a box grows when it is turned.
         """
         slack = self._spread(A) + radius
+        parts = [A.dot(self.generators), G]
         if least is None:
-            columns, slack = np.diag(slack), np.zeros(len(slack))
-        else:
-            large = slack > least
-            columns, slack = np.diag(slack)[:, large], np.where(large, 0.0, slack)
-        generators = np.concatenate((A.dot(self.generators), G, columns), axis=1)
-        return Zonotope(A.dot(self.centre) + b, generators, slack)
+            parts, slack = [*parts, _identity(len(b)) * slack], np.zeros(len(b))
+        elif np.count_nonzero(large := slack > least):
+            parts, slack = [*parts, np.diag(slack)[:, large]], np.where(large, 0.0, slack)
+        return Zonotope(A.dot(self.centre) + b, np.concatenate(parts, axis=1), slack)
 
     def corrected(self, row: Array, middle: float, radius: float) -> "Zonotope | None":
         """A zonotope that holds the points with |row·x − middle| ≤ radius; None if there is none.
