@@ -14,6 +14,7 @@ nav:
       - methods.md
       - guarantees.md
       - maths.md
+      - calibration.md
       - uncertain.md
       - logs.md
       - monte-carlo.md

@@ -55,6 +55,9 @@ if _typing.TYPE_CHECKING:
     from polyobs.synthesis.methods import design as design
     from polyobs.tracking.baselines import ShammaObserver as ShammaObserver
     from polyobs.tracking.baselines import ZonotopicFilter as ZonotopicFilter
+    from polyobs.tracking.calibration.calibrate import calibrate as calibrate
+    from polyobs.tracking.calibration.report import CalibratedBound as CalibratedBound
+    from polyobs.tracking.calibration.report import Calibration as Calibration
     from polyobs.tracking.record import Track as Track
     from polyobs.tracking.smoothing import smooth as smooth
     from polyobs.tracking.tracker import Tracker as Tracker
@@ -85,6 +88,8 @@ _HOMES = {
     "policies.loop": "Policy",
     "policies.online_lp": "OnlineLpPolicy",
     "tracking.baselines": "ShammaObserver ZonotopicFilter",
+    "tracking.calibration.calibrate": "calibrate",
+    "tracking.calibration.report": "CalibratedBound Calibration",
     "tracking.record": "Track",
     "tracking.smoothing": "smooth",
     "tracking.tracker": "Tracker",

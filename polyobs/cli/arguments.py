@@ -39,6 +39,7 @@ def parser() -> argparse.ArgumentParser:
         ("compare", _compare, "compare the design methods with the Kalman filter"),
         ("estimate", _estimate, "run a design over a measured log"),
         ("track", _track, "compute state intervals from a measured log, with no design"),
+        ("calibrate", _calibrate, "find bounds on the disturbance and the noise from a measured log"),
         ("simulate", _simulate, "test a design by Monte Carlo"),
         ("export", _export, "write a design as C code"),
     ):
@@ -223,6 +224,24 @@ def _track(command: argparse.ArgumentParser) -> None:
         "intervals)",
     )
     _files(command, "write the estimates here (default: standard output)", "the intervals and restarts")
+
+
+def _calibrate(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _problem(command, "; its bounds are a guess, and may be left out")
+    _timed_log(command)
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--accuracy", metavar="NUMBER", help="the half-width of each reference's error", **several)
+    add(
+        "--keep",
+        metavar="BOUND",
+        help="bounds that stay as they are: disturbance, noise, initial_error, an output's name for its "
+        "noise, or d1, d2, ... for one disturbance",
+        **several,
+    )
+    add("--margin", type=float, metavar="FACTOR", help="multiply the least bounds by this (default 1.5)")
+    add("--outliers", type=int, metavar="N", help="how many samples may be left unexplained (default 0)")
+    _files(command, "save the problem with the bounds found (.toml or .json)", "the report")
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:

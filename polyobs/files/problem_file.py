@@ -6,6 +6,7 @@ import os
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -58,16 +59,24 @@ def load_problem(path: FilePath) -> Problem:
     >>> load_problem("dc-motor").states
     ('angle', 'speed', 'current')
     """
+    return load_guess(path, ())[0]
+
+
+def load_guess(path: FilePath, optional: Iterable[str]) -> tuple[Problem, list[str]]:
+    """A problem in which these bounds may be left out, and those that are. Each of those is 1."""
     file = problem_path(path)
     with reading(file):
         table, guessed = _table(read_bytes(file, MAX_PROBLEM_BYTES), file.suffix.lower())
         if "format" in table and "policy" in table:
             raise InputError("this is a saved design, not a problem: give the problem file that it came from")
-        problem = problem_of(table)
+        given = {folded(key) for key, value in table.items() if value is not None}
+        left_out = [key for key in optional if key not in given]
+        table = {key: value for key, value in table.items() if folded(key) not in left_out}
+        problem = problem_of(table | dict.fromkeys(left_out, 1.0))
         _report_idle_mass_matrix(table, problem, file)
         if guessed:
             _report_code_page(problem, file)
-        return problem
+        return problem, left_out
 
 
 def problem_path(path: FilePath) -> Path:
@@ -112,7 +121,7 @@ def _report_idle_mass_matrix(table: dict[str, Any], problem: Problem, file: Path
     if given and n == r and not np.array_equal(given[0].ravel(), np.eye(n).ravel()):
         axes = np.vstack([np.eye(n), -np.eye(n)])
         if not np.any(problem.disturbance.support(axes)):
-            warnings.warn(f"{file} has a square E but a disturbance of 0. {NOT_A_MASS_MATRIX}", stacklevel=3)
+            warnings.warn(f"{file} has a square E but a disturbance of 0. {NOT_A_MASS_MATRIX}", stacklevel=4)
 
 
 def _report_code_page(problem: Problem, file: Path) -> None:
@@ -131,5 +140,5 @@ def _report_code_page(problem: Problem, file: Path) -> None:
             f"{file} is not UTF-8, so it was read as Windows-1252: if {quoted(doubtful[0])} is misspelt, "
             f"save the file as UTF-8",
             UnicodeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -54,7 +54,7 @@ def save_problem(problem: Problem, path: FilePath) -> None:
     import tomlkit
 
     table = _brief_table(require_problem(problem))
-    if _is_toml(path):
+    if is_toml(path):
         # In TOML every key below a [table] belongs to it, so these two come last.
         parameters, options = table.pop("parameters", None), table.pop("design", None)
         document = _toml_values(table)
@@ -87,13 +87,14 @@ def rewrite_problem(problem: Problem, path: FilePath, source: FilePath, keys: Co
         is_right = json_text(_brief_table(problem_of(parse_toml(text)))) == json_text(table)
     except (PolyobsError, OSError, UnicodeError, tomlkit.exceptions.TOMLKitError):
         is_right = False
-    if is_right and _is_toml(path):
+    if is_right and is_toml(path):
         _write(text, path)
     else:
         save_problem(problem, path)
 
 
-def _is_toml(path: FilePath) -> bool:
+def is_toml(path: FilePath) -> bool:
+    """Whether a problem of this name is written as TOML, and not as JSON. Any other name is refused."""
     suffix = as_path(path).suffix.lower()
     if suffix not in (".toml", ".json"):
         raise InputError(f"cannot tell the format of {as_path(path)}: end its name in .toml or .json")
@@ -107,7 +108,7 @@ def _write(text: str, path: FilePath) -> None:
             f"the problem takes {len(data) / 2**20:.0f} MiB, past the limit of "
             f"{MAX_PROBLEM_BYTES // 2**20} MiB for a file: reduce the model"
         )
-    require_modest(text, toml=_is_toml(path))
+    require_modest(text, toml=is_toml(path))
     with atomic_write(path, binary=True) as stream:
         stream.write(data)
 
