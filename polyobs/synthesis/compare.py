@@ -17,9 +17,6 @@ from polyobs.synthesis.lifted import LiftedResult, design_orders
 from polyobs.synthesis.linear import kalman_policy
 from polyobs.synthesis.methods import asked_gap, design
 
-# Explicit sets are past their vertex budget beyond this, so the comparison does not wait for the refusal.
-_MAX_POLYHEDRAL_STATES = 4
-
 
 class Failure(str):
     """The text in place of a design whose method applies, but failed in its arithmetic or its proof."""
@@ -77,9 +74,7 @@ def compare(
             problem, policy, steady_floors_of(lifted), method="given", form=form, functional=rows
         )
 
-    def other(method: str) -> Design | str:
-        if method == "polyhedral" and len(problem.A) > _MAX_POLYHEDRAL_STATES:
-            return f"explicit sets are practical up to {_MAX_POLYHEDRAL_STATES} states"
+    def other(method: str) -> Design:
         return design(problem, method=method, form=form, functional=rows, progress=progress)
 
     return {

@@ -77,4 +77,4 @@ def test_compare_orders_the_methods_and_explains_gaps():
     assert (found["linear"].steady_bound <= found["kalman"].steady_bound).all()
     assert all((d.steady_bound >= found["lifted"].steady_floor).all() for d in found.values())
     assert "cannot honour form" in compare(paper(), form="current")["polyhedral"]
-    assert "up to 4 states" in compare(make(0.5 * np.eye(5), np.eye(5)[:1]))["polyhedral"]
+    assert "limit of 6" in compare(make(0.5 * np.eye(7), np.eye(7)[:1]))["polyhedral"]
