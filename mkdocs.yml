@@ -29,9 +29,11 @@ nav:
       - files.md
       - limits.md
       - glossary.md
+      - bibliography.md
       - api.md  # the pages made from the docstrings follow this one
   - The project:
       - benchmarks.md
+      - plants.md
       - architecture.md
       - contributing.md
 
