@@ -15,6 +15,9 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\([(\[])(.*?)\\[)\]]</\1
 # latex2mathml prints a command that it does not know, and an & outside a table, as they stand.
 _LEFT_OVER = re.compile(r"\\[A-Za-z]+|&(?=<)")
 
+# It takes : and ± for letters, which get no space round them.
+_OPERATOR = re.compile(r"<mi>(:|&#x000B1;)</mi>")
+
 # Code and MathML, in which a dollar sign is meant.
 _VERBATIM = re.compile(r"<(code|math)\b.*?</\1>", re.DOTALL)
 
@@ -27,7 +30,7 @@ def mathml(tex: str, *, block: bool) -> str:
         raise ValueError(type(error).__name__) from error
     if unknown := _LEFT_OVER.search(result):
         raise ValueError(f"{unknown[0]} is not supported here")
-    return result
+    return _OPERATOR.sub(r"<mo>\1</mo>", result)
 
 
 def on_page_content(content: str, page: Any, **_: Any) -> str:
