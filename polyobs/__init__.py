@@ -29,11 +29,13 @@ if _typing.TYPE_CHECKING:
     from polyobs.files.problem_file import load_problem as load_problem
     from polyobs.files.problem_writer import save_problem as save_problem
     from polyobs.geometry.polyhedron import Polyhedron as Polyhedron
-    from polyobs.invariance.maximal import (
+    from polyobs.invariance.controlled import (
         maximal_controlled_invariant_set as maximal_controlled_invariant_set,
     )
     from polyobs.invariance.maximal import maximal_invariant_set as maximal_invariant_set
     from polyobs.invariance.minimal import minimal_invariant_set as minimal_invariant_set
+    from polyobs.invariance.reachable import controllable_set as controllable_set
+    from polyobs.invariance.reachable import reachable_set as reachable_set
     from polyobs.invariance.subspaces import conditioned_friend as conditioned_friend
     from polyobs.invariance.subspaces import controlled_friend as controlled_friend
     from polyobs.invariance.subspaces import maximal_controlled_subspace as maximal_controlled_subspace
@@ -71,7 +73,9 @@ _HOMES = {
     "geometry.polyhedron": "Polyhedron",
     "contractive.algorithms": "algorithm_i algorithm_ii",
     "contractive.contractivity": "check_contractivity",
-    "invariance.maximal": "maximal_controlled_invariant_set maximal_invariant_set",
+    "invariance.maximal": "maximal_invariant_set",
+    "invariance.controlled": "maximal_controlled_invariant_set",
+    "invariance.reachable": "controllable_set reachable_set",
     "invariance.minimal": "minimal_invariant_set",
     "invariance.subspaces": (
         "conditioned_friend controlled_friend maximal_controlled_subspace minimal_conditioned_subspace"

@@ -2,44 +2,62 @@
 
 The state is a nominal state, plus a tracking error in one tube, plus an estimation error in another. The
 nominal state keeps to constraints that are tightened by both, so the true state keeps to the real ones.
+
+The plant has twelve states: six unit masses between two walls, joined by springs and dampers. Each position
+is measured, and three of the masses can be pushed. No step below lists the facets or vertices of a tube.
 """
 
 import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_discrete_are
+from scipy.signal import cont2discrete
 
 from polyobs import Polyhedron, Problem, design, maximal_invariant_set, minimal_invariant_set
 
-HORIZON, STEPS = 13, 25
+MASSES, DT, HORIZON, STEPS = 6, 0.5, 15, 17
 
-A, B, C = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0], [1.0]]), np.array([[1.0, 1.0]])
-disturbance, noise = Polyhedron.box([-0.1, -0.1], [0.1, 0.1]), Polyhedron.box([-0.05], [0.05])
-initial_error = Polyhedron.box([-0.1, -0.1], [0.1, 0.1])
-X, U = Polyhedron.box([-50, -50], [3, 3]), Polyhedron.box([-3], [3])
+
+def within(*half_widths: float) -> Polyhedron:
+    """The box about the origin with these half-widths."""
+    return Polyhedron.box(np.negative(half_widths), half_widths)
+
+
+# The state holds the positions and then the speeds. A force that nobody knows acts on each mass.
+eye, zero = np.eye(MASSES), np.zeros((MASSES, MASSES))
+springs = np.eye(MASSES, k=1) - 2 * eye + np.eye(MASSES, k=-1)
+motion, C = np.block([[zero, eye], [springs, 0.1 * springs]]), np.hstack([eye, zero])
+A, E, *_ = cont2discrete((motion, np.vstack([zero, eye]), C, zero), DT)
+B = E[:, [0, 2, 5]]
+n, m = B.shape
+disturbance, noise, initial_error = within(*[0.005] * MASSES), within(*[0.002] * MASSES), within(*[0.002] * n)
+X, U = within(*[1] * MASSES, *[2] * MASSES), within(*[1] * m)
+start = np.append([0.6, -0.3, 0.5, 0.6, 0, -0.6], np.zeros(MASSES))
 
 # One static gain, so that the estimate obeys x̂⁺ = A x̂ + B u + L z, with z = C e + η.
-problem = Problem(A=A, C=C, B=B, disturbance=disturbance, noise=noise, initial_error=initial_error)
+problem = Problem(A=A, B=B, C=C, E=E, disturbance=disturbance, noise=noise, initial_error=initial_error)
 observer = design(problem, method="linear")
 estimation_tube = observer.error_set
-injections = observer.policy.gain @ (C @ estimation_tube + noise)
+innovations = Polyhedron.box(*(C @ estimation_tube + noise).bounding_box())
 
 # The feedback u = v + K (x̂ − nominal) holds the estimate in a tube about the nominal state.
-Q, R = np.eye(2), np.array([[0.01]])
+Q, R = np.eye(n), 0.1 * np.eye(m)
 P = solve_discrete_are(A, B, Q, R)
 K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-tracking_tube = minimal_invariant_set(A + B @ K, injections, tolerance=0.01)
+tracking_tube = minimal_invariant_set(A + B @ K, observer.policy.gain @ innovations, explicit=False)
 
 # The solver may miss the tube by its own tolerance, so the constraints leave room for a wider one.
 with_room = 1.0001 * tracking_tube
 nominal_X, nominal_U = X - with_room - estimation_tube, U - K @ with_room
 terminal = maximal_invariant_set(A + B @ K, nominal_X & nominal_U.preimage(K))
-print(f"tightened state constraints: {nominal_X}\ntightened input constraints: {nominal_U}")
+print(f"tracking tube: {tracking_tube}\nterminal set: {terminal}")
+print(f"tightened state limits: {nominal_X.bounding_box()[1].round(2)}")
+print(f"tightened input limits: {nominal_U.bounding_box()[1].round(2)}")
 
-estimate = cp.Parameter(2)
-nominal, v = cp.Variable((HORIZON + 1, 2)), cp.Variable((HORIZON, 1))
+estimate = cp.Parameter(n)
+nominal, v = cp.Variable((HORIZON + 1, n)), cp.Variable((HORIZON, m))
 cost = cp.sum_squares(nominal[:-1] @ np.linalg.cholesky(Q)) + cp.sum_squares(v @ np.linalg.cholesky(R))
 mpc = cp.Problem(
-    cp.Minimize(cost + cp.quad_form(nominal[-1], P)),
+    cp.Minimize(cost + cp.sum_squares(nominal[-1] @ np.linalg.cholesky(P))),
     [
         nominal[1:] == nominal[:-1] @ A.T + v @ B.T,
         *tracking_tube.constraints(estimate - nominal[0]),
@@ -50,8 +68,14 @@ mpc = cp.Problem(
 )
 
 rng = np.random.default_rng(0)
-estimate.value = np.array([-3.0, -8.0])
-x = estimate.value + rng.choice(initial_error.vertices)
+
+
+def corner(bound: Polyhedron) -> np.ndarray:
+    """A random vertex."""
+    return bound.support_point(rng.normal(size=bound.dim))
+
+
+estimate.value, x = start, start + corner(initial_error)
 for k in range(STEPS):
     mpc.solve(solver=cp.CLARABEL)
     if mpc.status != cp.OPTIMAL:
@@ -60,8 +84,8 @@ for k in range(STEPS):
     if x not in X or u not in U or x - estimate.value not in estimation_tube:
         raise SystemExit(f"step {k}: a constraint or a tube was left")
     if k % 4 == 0:
-        print(f"step {k:2}: x = {x.round(2)}, u = {u.round(2)}")
-    z = C @ x + rng.choice(noise.vertices) - C @ estimate.value
+        print(f"step {k:2}: y = {(C @ x).round(2)}, u = {u.round(2)}")
+    z = C @ x + corner(noise) - C @ estimate.value
     estimate.value = A @ estimate.value + B @ u + observer.policy.gain @ z
-    x = A @ x + B @ u + rng.choice(disturbance.vertices)
+    x = A @ x + B @ u + E @ corner(disturbance)
 print(f"all {STEPS} steps kept to the constraints, under extreme disturbances and noise")

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 
 from polyobs.common.arrays import Array
 from polyobs.errors import LimitError
@@ -14,7 +16,7 @@ from polyobs.geometry.hv_arrays import Description, Generators, Halfspaces
 from polyobs.geometry.listing import Term
 from polyobs.geometry.representations import Hull, Intersection, Shape
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, flushed, power_of_two, product, slack
-from polyobs.geometry.sparse_rows import NEAR_MISS, SparseRows
+from polyobs.geometry.sparse_rows import NEAR_MISS, SparseRows, sparse
 
 # The most numbers in the matrices of one set.
 MAX_ENTRIES = 50_000_000
@@ -31,6 +33,14 @@ class Lifting:
     centre: Array
     G: Array
     rows: SparseRows
+
+    @classmethod
+    def coupled(cls, parts: list["Lifting"], Ae: Any, be: Array, kept: int) -> "Lifting":
+        """The first `kept` entries of the y in the product of the parts for which Ae y = be."""
+        centre = np.concatenate([part.centre for part in parts])
+        G, Ae = scipy.sparse.block_diag([sparse(part.G, 0) for part in parts], "csr"), sparse(Ae, 0)
+        rows = SparseRows.product(*(part.rows for part in parts)).cut(Ae=Ae @ G, be=be - Ae @ centre)
+        return cls(centre[:kept], G[:kept].toarray(), rows).normalised()
 
     def normalised(self) -> "Lifting":
         """The same set, with variables of size near 1."""
@@ -175,23 +185,33 @@ class Image(Shape):
 
     @cached_property
     def lifting(self) -> Lifting:
-        """The set as the image of a single polyhedron."""
-        ones = np.ones(self.edges.shape[1])
-        parts = [Lifting(self.centre, self.edges, SparseRows.box(-ones, ones)), *map(_lifted, self.terms)]
-        centre, G = np.sum([part.centre for part in parts], axis=0), np.hstack([part.G for part in parts])
-        return Lifting(centre, G, SparseRows.product(*(part.rows for part in parts))).normalised()
+        """The set as the image of a single polyhedron, whose variables have a size near 1."""
+        return self.stacked().normalised()
+
+    def stacked(self) -> Lifting:
+        """The variables of the edges and of all terms, side by side."""
+        ones, parts = np.ones(self.edges.shape[1]), [_lifted(term) for term in self.terms]
+        if len(ones) or not parts:
+            parts.insert(0, Lifting(0 * self.centre, self.edges, SparseRows.box(-ones, ones)))
+        centre = self.centre + np.sum([part.centre for part in parts], axis=0)
+        rows = SparseRows.product(*(part.rows for part in parts))
+        return Lifting(centre, np.hstack([part.G for part in parts]), rows)
 
     def contains(self, x: Array) -> bool:
         """False needs a proof: a facet that x passes, or multipliers that bound its distance."""
         if self.lists_facets:
             return self.listed.contains(x)
-        frame, program = self._distances
         step, noise = x - self.lifting.centre, self.inherited_grain + 4 * ROUNDING * np.abs(x)
         if (np.abs(step) > noise)[~self.lifting.G.any(axis=1)].any():
             return False
+        return bool(self.separation(x)[0] <= NEAR_MISS + (np.abs(self._distances[0]) @ noise).sum())
+
+    def separation(self, x: Array) -> tuple[float, Array]:
+        """A lower bound on the distance to x, where the set has a size near 1, and a normal that faces x."""
+        frame, program = self._distances
         cost = np.append(np.zeros(self.lifting.rows.dim), -np.ones(2 * self.dim))
-        distance = -program.maximum(cost, np.append(program.be[: -self.dim], frame @ step))[0]
-        return bool(distance <= NEAR_MISS + (np.abs(frame) @ noise).sum())
+        best = program.maximum(cost, np.append(program.be[: -self.dim], frame @ (x - self.lifting.centre)))
+        return -best.value, -best.duals[-self.dim :] @ frame
 
     @cached_property
     def _distances(self) -> tuple[Array, SparseRows]:
@@ -233,7 +253,7 @@ def _centred_rows(base: Intersection) -> tuple[Array, Array, Halfspaces]:
     """The set as {centre + columns z}, and the rows of z."""
     chart = base.chart
     if chart.frame is not None and not len(chart.lines):
-        rows = base.maximizer.rows
+        rows = chart.A @ chart.frame / slack(chart.A, chart.b, chart.centre)[:, None]
         return chart.points(chart.centre), chart.basis @ chart.frame, Halfspaces.of(rows, np.ones(len(rows)))
     # An unbounded set has no middle, so it is counted from where its planes come nearest to meeting.
     H = chart.binding

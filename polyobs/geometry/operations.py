@@ -10,6 +10,10 @@ from polyobs.geometry.listing import mapped
 from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
 from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, product, slack
 from polyobs.geometry.spans import Span
+from polyobs.geometry.zonotope import cancelled, evidently_holds
+
+# Before facets are listed to decide an inclusion, this many directions are tried against it.
+_TRIALS = 8
 
 # The rounding of one set may blur at most this part of another that it is intersected with.
 _MOST_GRAIN = 1e-5
@@ -51,9 +55,32 @@ def is_subset(P: Shape, Q: Shape) -> bool:
         return bool(((Q.lower - room <= P.lower) & (P.upper <= Q.upper + room)).all())
     if spans := _spans(P, Q):
         return spans[1].contains(spans[0])
+    if isinstance(Q, Image) and not Q.lists_facets and (verdict := _evident_inclusion(P, Q)) is not None:
+        return verdict
     if not Q.lists_facets and P.is_bounded and (isinstance(P, Hull) or P.lists_vertices):
         return all(Q.contains(x) for x in _points(P).vertices)
     return bool(satisfies(_cheaply(P), *_rows(plain(Q)).inequalities(), plain(Q)).all())
+
+
+def _evident_inclusion(P: Shape, Q: Image) -> bool | None:
+    """P ⊆ Q where that shows without facets: a support point of P is outside, or both are zonotopes."""
+    if Q.is_bounded and not P.is_bounded:
+        return False
+    sizes = np.ptp(Q.core, axis=0)
+    c = np.random.default_rng(0).normal(size=(_TRIALS, P.dim)) / np.where(sizes > 0, sizes, 1.0)
+    values, points = P.extremes(c)
+    if not all(Q.contains(x) for x in points[(values < np.inf) & (values > Q.support(c))]):
+        return False
+    if not isinstance(P, Box | Image) or (inner := Image.of(P)).terms or Q.terms:
+        return None
+    own, other = cancelled(inner.edges, Q.edges)
+    room = CONTAINMENT * np.ptp(inner.core, axis=0) + 4 * (inner.grain + Q.grain)
+    if evidently_holds(other, np.column_stack([own, inner.centre - Q.centre]), room):
+        return True
+    if other.shape[1] == Q.edges.shape[1]:
+        return None
+    grain = room / 4  # what was cancelled leaves its rounding behind
+    return is_subset(Image(inner.centre, own, [], grain), Image(Q.centre, other, [], grain))
 
 
 def intersection(P: Shape, Q: Shape) -> Shape:

@@ -7,9 +7,11 @@ import numpy as np
 from polyobs.common.arrays import EPS, Array
 from polyobs.errors import NumericalError
 from polyobs.geometry.box import Box
-from polyobs.geometry.hv_arrays import Halfspaces
+from polyobs.geometry.hv_arrays import Generators, Halfspaces
+from polyobs.geometry.image import Image
+from polyobs.geometry.listing import skeleton
 from polyobs.geometry.operations import intersection, plain
-from polyobs.geometry.representations import Intersection, Shape, Subspace
+from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace
 from polyobs.geometry.rounding import RESOLUTION, blocks, in_range, unit_rows
 
 # A point that passes a row by this part of the largest coordinate or offset is outside. A nearer one is
@@ -62,9 +64,9 @@ def chebyshev_ball(shape: Shape) -> tuple[Array, float]:
         middle = shape.core.mean(axis=0) + room * shape.rays.sum(axis=0)
         return middle, radius
     if shape.affine_dim < shape.dim:
-        eye = np.eye(shape.dim)
-        values, points = shape.extremes(np.vstack([0 * eye[0], eye, -eye]))
-        return points[values < np.inf].mean(axis=0), 0.0
+        if isinstance(shape, Intersection):
+            return shape.chart.points(shape.chart.centre), 0.0
+        return spanning(shape).mean(axis=0), 0.0
     H = shape.halfspaces
     rows = H.A.any(axis=1)
     A = unit_rows(H.A[rows])
@@ -77,6 +79,17 @@ def chebyshev_ball(shape: Shape) -> tuple[Array, float]:
     if radius == np.inf:
         return balls.chart.points(balls.chart.centre)[:-1], np.inf
     return best[:-1], max(float((b - A @ best[:-1]).min()), 0.0)
+
+
+def spanning(shape: Shape) -> Array:
+    """Support points that span a set but for its rays. They come in opposite pairs where that suffices."""
+    inner = skeleton(Image.of(shape))
+    frame = inner.outline.quotient @ inner.outline.cloud.frame if inner.is_bounded else np.eye(shape.dim)
+    c = np.random.default_rng(0).normal(size=(2 * frame.shape[1] + 1, frame.shape[1])) @ frame.T
+    values, found = shape.extremes(np.vstack([c, -c]))
+    if np.isfinite(values).all() and Hull(Generators.of(found), inner.grain).affine_dim == inner.affine_dim:
+        return found
+    return np.vstack([found[values < np.inf], inner.given.vertices])
 
 
 def nearest(shape: Shape, x: Array) -> Array:

@@ -1,5 +1,7 @@
 """The public face of the geometry: one immutable class for every convex polyhedron."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -30,10 +32,10 @@ class Polyhedron:
 
     Parameters
     ----------
-    A, b : array_like
+    A, b : array_like, shapes (m, n) and (m,)
         The inequalities, one per row. An entry of b may be infinite. Both may be None if there are
         equalities.
-    Ae, be : array_like, optional
+    Ae, be : array_like, shapes (k, n) and (k,), optional
         The equalities.
 
     Examples
@@ -52,26 +54,57 @@ class Polyhedron:
             vars(self)["_shape"] = shape_of(arguments.halfspaces(A, b, Ae, be))
 
     @classmethod
-    def _of(cls, shape: Shape) -> "Polyhedron":
+    def _of(cls, shape: Shape) -> Polyhedron:
         result = object.__new__(cls)
         vars(result)["_shape"] = shape
         return result
 
     @classmethod
-    def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> "Polyhedron":
+    def from_vertices(cls, V: Any, rays: Any = None, lines: Any = None) -> Polyhedron:
         """The set hull(V) + cone(rays) + span(lines), each given by rows; inner points are allowed.
 
         With rays or lines but no point, the origin is the point. With nothing at all, the set is empty.
+
+        Parameters
+        ----------
+        V : array_like, shape (k, n), or None
+            The points.
+        rays, lines : array_like, shape (r, n), optional
+            Directions in which the set is unbounded one way, and both ways.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> Polyhedron.from_vertices([[0, 0], [2, 0], [0, 2], [0.5, 0.5]]).vertices.shape
+        (3, 2)
         """
         return cls._of(operations.generated(arguments.generators(V, rays, lines)))
 
     @classmethod
-    def box(cls, lower: Any, upper: Any) -> "Polyhedron":
-        """The set lower ≤ x ≤ upper. Bounds may be infinite or equal; if they cross, it is empty."""
+    def box(cls, lower: Any, upper: Any) -> Polyhedron:
+        """The set lower ≤ x ≤ upper. Bounds may be infinite or equal; if they cross, it is empty.
+
+        Parameters
+        ----------
+        lower, upper : array_like, shape (n,)
+            One number in place of either serves for every coordinate.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, -1], 1).volume
+        2.0
+        """
         return cls._of(Box(*arguments.bounds(lower, upper)))
 
     @classmethod
-    def zonotope(cls, G: Any, center: Any = None) -> "Polyhedron":
+    def zonotope(cls, G: Any, center: Any = None) -> Polyhedron:
         """The zonotope {center + G ξ : |ξ| ≤ 1}, where each entry of ξ is bounded on its own.
 
         Parameters
@@ -94,18 +127,63 @@ class Polyhedron:
         return cls._of(operations.zonotope(*arguments.zonotope(G, center)))
 
     @classmethod
-    def empty(cls, n: int) -> "Polyhedron":
-        """The empty set in n dimensions."""
+    def empty(cls, n: int) -> Polyhedron:
+        """The empty set in n dimensions.
+
+        Parameters
+        ----------
+        n : int
+            The dimension of the space.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> Polyhedron.empty(2).support([1, 0])
+        -inf
+        """
         return cls._of(nothing(arguments.dimension(n)))
 
     @classmethod
-    def universe(cls, n: int) -> "Polyhedron":
-        """The whole space of n dimensions."""
+    def universe(cls, n: int) -> Polyhedron:
+        """The whole space of n dimensions.
+
+        Parameters
+        ----------
+        n : int
+            The dimension of the space.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> [1e9, 0] in Polyhedron.universe(2)
+        True
+        """
         return cls.box(np.full(arguments.dimension(n), -np.inf), np.inf)
 
     @classmethod
-    def span(cls, rows: Any) -> "Polyhedron":
-        """The subspace that the rows span. On balanced axes, rows within 1e-10 count as dependent."""
+    def span(cls, rows: Any) -> Polyhedron:
+        """The subspace that the rows span. On balanced axes, rows within 1e-10 count as dependent.
+
+        Parameters
+        ----------
+        rows : array_like, shape (k, n)
+            Vectors that span the subspace.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> Polyhedron.span([[1, 1, 0], [2, 2, 0]]).affine_dim
+        1
+        """
         return cls._of(Subspace(Span.spanned(arguments.generators(None, None, rows, "rows").lines)))
 
     @property
@@ -185,8 +263,19 @@ class Polyhedron:
         return frozen(np.zeros((0, self.dim)) if self.is_empty else orthonormal(self._shape.lines))
 
     @in_range()
-    def minimal(self) -> "Polyhedron":
-        """The same set with no redundant row, and with its hidden equalities moved to Ae and be."""
+    def minimal(self) -> Polyhedron:
+        """The same set with no redundant row, and with its hidden equalities moved to Ae and be.
+
+        Returns
+        -------
+        Polyhedron
+            Its `A` and `b` are the minimal H-representation.
+
+        Examples
+        --------
+        >>> len(Polyhedron([[1, 1], [2, 2], [-1, 0]], [1, 5, 0]).minimal().A)
+        2
+        """
         return self.empty(self.dim) if self.is_empty else self._of(self._shape.minimal())
 
     def support(self, c: Any) -> Any:
@@ -194,6 +283,20 @@ class Polyhedron:
 
         One direction gives a float; rows of directions give an array. The value is never too small by
         more than the rounding of its terms. No vertices are listed where they could be many.
+
+        Parameters
+        ----------
+        c : array_like, shape (n,) or (k, n)
+            One direction, or rows of them.
+
+        Returns
+        -------
+        float, or ndarray of shape (k,)
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 0], [1, 2]).support([[1, 1], [-1, 0]])
+        array([3., 0.])
         """
         directions = arguments.vectors(c, "c", self.dim)
         rows = directions.reshape(-1, self.dim)
@@ -322,7 +425,7 @@ class Polyhedron:
         return points.Sieve(self._shape)
 
     @in_range()
-    def product(self, other: "Polyhedron") -> "Polyhedron":
+    def product(self, other: Polyhedron) -> Polyhedron:
         """The Cartesian product {(p, q) : p in P, q in Q}.
 
         Parameters
@@ -345,7 +448,7 @@ class Polyhedron:
         return self._of(operations.cartesian_product(self._shape, shape))
 
     @in_range()
-    def slice(self, values: Mapping[int, float]) -> "Polyhedron":
+    def slice(self, values: Mapping[int, float]) -> Polyhedron:
         """The cross-section on which some coordinates have given values.
 
         Parameters
@@ -366,23 +469,84 @@ class Polyhedron:
         return self._of(operations.section(self._shape, *arguments.fixed_coordinates(values, self.dim)))
 
     @in_range()
-    def preimage(self, M: Any) -> "Polyhedron":
-        """The set {x : M x in P}. M need not be square or invertible."""
+    def preimage(self, M: Any) -> Polyhedron:
+        """The set {x : M x in P}. M need not be square or invertible.
+
+        Parameters
+        ----------
+        M : array_like, shape (n, k)
+            A map from k dimensions to those of the set.
+
+        Returns
+        -------
+        Polyhedron
+            In k dimensions.
+
+        Examples
+        --------
+        >>> [2, -1] in Polyhedron.box([-1], [1]).preimage([[1, 1]])
+        True
+        """
         return self._of(operations.preimage(arguments.linear_map(M, self.dim, axis=0), self._shape))
 
-    def project(self, axes: Any) -> "Polyhedron":
-        """The shadow on these coordinates, in this order."""
+    def project(self, axes: Any) -> Polyhedron:
+        """The shadow on these coordinates, in this order.
+
+        Parameters
+        ----------
+        axes : array_like of int, shape (k,)
+            The coordinates to keep, counted from 0.
+
+        Returns
+        -------
+        Polyhedron
+            In k dimensions.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 1, 2], 5).project([2, 0])
+        Polyhedron.box([2.0, 0.0], [5.0, 5.0])
+        """
         return self.__rmatmul__(arguments.selection(axes, self.dim))
 
     @in_range()
-    def hull(self, other: "Polyhedron") -> "Polyhedron":
-        """The least polyhedron that holds both sets: the closure of their convex hull."""
+    def hull(self, other: Polyhedron) -> Polyhedron:
+        """The least polyhedron that holds both sets: the closure of their convex hull.
+
+        Parameters
+        ----------
+        other : Polyhedron
+            A set in the same space. The vertices of both sets are listed.
+
+        Returns
+        -------
+        Polyhedron
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]).hull(Polyhedron.box([3], [4])).volume
+        4.0
+        """
         return self._of(operations.convex_hull(self._shape, self._operand(other)))
 
     def sample(self, count: int, rng: Any = None) -> Array:
         """`count` independent points, as rows, exactly uniform on a bounded set (a flat one too).
 
-        `rng` is a numpy Generator or a seed.
+        Parameters
+        ----------
+        count : int
+            The number of points.
+        rng : numpy.random.Generator or int, optional
+            The source of random numbers, or a seed.
+
+        Returns
+        -------
+        ndarray, shape (count, n)
+
+        Examples
+        --------
+        >>> Polyhedron.box([0, 0], 1).sample(5, rng=0).shape
+        (5, 2)
         """
         count, generator = as_count(count, "count"), arguments.generator(rng)
         if self.is_empty or not self.is_bounded:
@@ -398,56 +562,127 @@ class Polyhedron:
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw a set of up to three dimensions on matplotlib axes, and return them.
 
-        An unbounded set is cut off beyond its vertices, and dashed. `style` goes to the artist: for
-        example `color`, `alpha` and `label`.
+        An unbounded set is cut off beyond its vertices, and dashed. A set with very many facets is drawn
+        from within, to 0.03 % of its width in a plane and to 0.5 % in space.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The current axes by default.
+        **style
+            Keywords for the artist, such as `color`, `alpha` and `label`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> len(Polyhedron.zonotope([[1, 0, 1], [0, 1, 1]]).plot(label="hexagon").patches) > 0
+        True
         """
         from polyobs.geometry.drawing import draw
 
         return draw(self._shape, ax, style)
 
     def constraints(self, x: Any) -> list[Any]:
-        """The cvxpy constraints that put the expression x in the set: a vector, or each row of a matrix."""
+        """The cvxpy constraints that put the expression x in the set: a vector, or each row of a matrix.
+
+        Where the facets could be many, the constraints bring variables of their own, and nothing is listed.
+
+        Parameters
+        ----------
+        x : cvxpy.Expression, shape (n,) or (k, n)
+            One point, or one in each row.
+
+        Returns
+        -------
+        list of cvxpy.Constraint
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> x = cp.Variable(2)
+        >>> inside = Polyhedron.box([0, 0], [1, 2]).constraints(x)
+        >>> round(float(cp.Problem(cp.Maximize(cp.sum(x)), inside).solve()), 5)
+        3.0
+        """
         from polyobs.geometry.cvxpy_constraints import membership
 
         return membership(self._shape, x)
 
     @in_range()
     def __contains__(self, x: Any) -> bool:
-        """Membership, ``x in P``. It errs towards True, by little more than rounding."""
+        """Membership, ``x in P``. It errs towards True, by little more than rounding.
+
+        Examples
+        --------
+        >>> [0.5] in Polyhedron.box([0], [1])
+        True
+        """
         if isinstance(x, Polyhedron):
             raise InputError("`in` takes a point: to compare two sets, write P <= Q")
         point = arguments.point(x, self.dim)
         return not self.is_empty and self._shape.contains(point)
 
     @in_range()
-    def __le__(self, other: "Polyhedron") -> bool:
+    def __le__(self, other: Polyhedron) -> bool:
         """Inclusion, P ⊆ Q: the support of P along each row a·x ≤ b of Q is at most b.
 
         It needs the facets of Q or the vertices of P, and errs towards True by 1e-10 of the width of P.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]) <= Polyhedron.box([0], [2])
+        True
         """
         return operations.is_subset(self._shape, self._operand(other))
 
     @in_range()
-    def __ge__(self, other: "Polyhedron") -> bool:
-        """P ⊇ Q, which is ``Q <= P``."""
+    def __ge__(self, other: Polyhedron) -> bool:
+        """P ⊇ Q, which is ``Q <= P``.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]) >= Polyhedron.box([0], [2])
+        False
+        """
         return operations.is_subset(self._operand(other), self._shape)
 
-    def __lt__(self, other: "Polyhedron") -> bool:
-        """Strict inclusion: P ⊆ Q, but not Q ⊆ P."""
+    def __lt__(self, other: Polyhedron) -> bool:
+        """Strict inclusion: P ⊆ Q, but not Q ⊆ P.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]) < Polyhedron.box([0], [1])
+        False
+        """
         return self <= other and not self >= other
 
-    def __gt__(self, other: "Polyhedron") -> bool:
-        """Strict inclusion: Q ⊆ P, but not P ⊆ Q."""
+    def __gt__(self, other: Polyhedron) -> bool:
+        """Strict inclusion: Q ⊆ P, but not P ⊆ Q.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [2]) > Polyhedron.box([0], [1])
+        True
+        """
         return self >= other and not self <= other
 
     def __eq__(self, other: object) -> bool:
-        """Equality as sets, whatever their descriptions: P ⊆ Q and Q ⊆ P."""
+        """Equality as sets, whatever their descriptions: P ⊆ Q and Q ⊆ P.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [1]) == Polyhedron.from_vertices([[0], [1]])
+        True
+        """
         if not isinstance(other, Polyhedron):
             return NotImplemented
         return self.dim == other.dim and self <= other and self >= other
 
     @in_range()
-    def __and__(self, other: "Polyhedron") -> "Polyhedron":
+    def __and__(self, other: Polyhedron) -> Polyhedron:
         """The intersection P ∩ Q = {x : x in P and x in Q}. It stacks the rows of both.
 
         Examples
@@ -458,7 +693,7 @@ class Polyhedron:
         return self._of(operations.intersection(self._shape, self._operand(other)))
 
     @in_range()
-    def __add__(self, other: Any) -> "Polyhedron":
+    def __add__(self, other: Any) -> Polyhedron:
         """The Minkowski sum P ⊕ Q = {p + q : p in P, q in Q}, or the shift {p + v} by a vector.
 
         Supports add: h(P ⊕ Q, c) = h(P, c) + h(Q, c). No vertex or facet is listed.
@@ -475,7 +710,7 @@ class Polyhedron:
     __radd__ = __add__
 
     @in_range()
-    def __sub__(self, other: Any) -> "Polyhedron":
+    def __sub__(self, other: Any) -> Polyhedron:
         """The Pontryagin difference P ⊖ Q = {x : x + Q ⊆ P}, or the shift {p − v} by a vector.
 
         Each row a·x ≤ b of P becomes a·x ≤ b − h(Q, a) (Kolmanovsky and Gilbert, 1998). So it needs the
@@ -490,31 +725,55 @@ class Polyhedron:
             return self._of(operations.pontryagin_difference(self._shape, self._operand(other)))
         return self + -as_array(other, "the shift")
 
-    def __rsub__(self, point: Any) -> "Polyhedron":
-        """The mirror image {v − p : p in P}, for a vector v."""
+    def __rsub__(self, point: Any) -> Polyhedron:
+        """The mirror image {v − p : p in P}, for a vector v.
+
+        Examples
+        --------
+        >>> [3] - Polyhedron.box([0], [1])
+        Polyhedron.box([2.0], [3.0])
+        """
         return -self + point
 
     @in_range()
-    def __mul__(self, factor: Any) -> "Polyhedron":
-        """Scaling about the origin, α P = {α p : p in P}, by a number of either sign."""
+    def __mul__(self, factor: Any) -> Polyhedron:
+        """Scaling about the origin, α P = {α p : p in P}, by a number of either sign.
+
+        Examples
+        --------
+        >>> 2 * Polyhedron.box([0], [1])
+        Polyhedron.box([0.0], [2.0])
+        """
         if isinstance(factor, Polyhedron) or as_array(factor, "the factor").size != 1:
             raise InputError("a set can be multiplied by one number only: for a matrix, write M @ P")
         return self._of(operations.scaled(self._shape, as_number(factor, "the factor")))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Polyhedron":
-        """Scaling about the origin, P / α = {p / α : p in P}."""
+    def __truediv__(self, divisor: Any) -> Polyhedron:
+        """Scaling about the origin, P / α = {p / α : p in P}.
+
+        Examples
+        --------
+        >>> Polyhedron.box([0], [2]) / 2
+        Polyhedron.box([0.0], [1.0])
+        """
         if (number := as_number(divisor, "the divisor")) == 0:
             raise InputError("a set cannot be divided by 0")
         return self * (1 / number)
 
-    def __neg__(self) -> "Polyhedron":
-        """The mirror image −P = {−p : p in P}."""
+    def __neg__(self) -> Polyhedron:
+        """The mirror image −P = {−p : p in P}.
+
+        Examples
+        --------
+        >>> -Polyhedron.box([0], [1])
+        Polyhedron.box([-1.0], [0.0])
+        """
         return self * -1
 
     @in_range()
-    def __rmatmul__(self, M: Any) -> "Polyhedron":
+    def __rmatmul__(self, M: Any) -> Polyhedron:
         """The linear image M P = {M p : p in P}, for any M with `dim` columns.
 
         Its support is h(M P, c) = h(P, Mᵀ c). No vertex or facet is listed.
@@ -599,7 +858,19 @@ def from_lifted(
     """
     G = as_array(G, "G")
     rows = SparseRows.box(*(np.full(G.shape[1], end, float) for end in (lower, upper))).cut(A, b, Ae, be)
-    return Polyhedron._of(Lifting(frozen(centre), G, rows).shape())
+    return from_lifting(Lifting(frozen(centre), G, rows))
+
+
+def from_lifting(lifting: Lifting) -> Polyhedron:
+    """The set that a lifting stands for."""
+    return Polyhedron._of(lifting.shape())
+
+
+def coupled(sets: list[Polyhedron], Ae: Any, be: Array, kept: int) -> Lifting:
+    """The first `kept` entries of the y in the product of sets, none of them empty, for which Ae y = be."""
+    known = {id(P): P for P in sets}
+    liftings = {key: Image.of(P._shape).stacked() for key, P in known.items()}
+    return Lifting.coupled([liftings[id(P)] for P in sets], Ae, be, kept)
 
 
 @in_range()
@@ -614,6 +885,12 @@ def zonotope_parts(P: Polyhedron) -> tuple[Array, Array] | None:
     return (
         (frozen(shape.centre), frozen(shape.edges)) if isinstance(shape, Image) and not shape.terms else None
     )
+
+
+@in_range()
+def spanning_points(P: Polyhedron) -> Array:
+    """Points of a bounded set that span its affine hull: its vertices if they are few."""
+    return P.vertices if P._shape.lists_facets and P._shape.lists_vertices else points.spanning(P._shape)
 
 
 def given_terms(P: Polyhedron) -> list[tuple[Array, Polyhedron]] | None:

@@ -10,6 +10,7 @@ import scipy
 
 from polyobs.common.arrays import Array
 from polyobs.errors import NumericalError
+from polyobs.geometry.exact import ProvedMaximum
 from polyobs.geometry.lp import LP_TOLERANCE, LinearProgram, LPSolution
 from polyobs.geometry.rounding import flushed, power_of_two
 
@@ -46,6 +47,8 @@ class SparseRows:
     @classmethod
     def product(cls, *parts: "SparseRows") -> "SparseRows":
         """The Cartesian product."""
+        if len(parts) == 1:
+            return parts[0]
         joined = {
             name: np.concatenate([getattr(part, name) for part in parts])
             for name in ("lower", "upper", "b", "be")
@@ -101,29 +104,31 @@ class SparseRows:
         sizes = abs(A) @ np.ones(self.dim) + np.abs(b)
         gap = SparseRows.box(np.append(self.lower, 0.0), np.append(self.upper, 2.0))
         gap = gap.cut(scipy.sparse.hstack([A, sparse(-sizes[:, None], 1)]), b)
-        if -gap.maximum(-np.eye(1, gap.dim, self.dim)[0])[0] > NEAR_MISS:
+        if -gap.maximum(-np.eye(1, gap.dim, self.dim)[0]).value > NEAR_MISS:
             return None
         return SparseRows.box(self.lower, self.upper).cut(A, b + 2 * NEAR_MISS * sizes)
 
     def extremes(self, directions: Array) -> tuple[Array, Array]:
-        """For each direction c, on a set that is not empty, what `maximum` gives."""
+        """For each direction c, on a set that is not empty, the support and its point; or inf and a ray."""
         assert self.eased is not None
-        pairs = [self.eased.maximum(c) for c in directions]
-        return np.array([value for value, _ in pairs]), np.reshape([x for _, x in pairs], directions.shape)
+        found = [self.eased.maximum(c) for c in directions]
+        return np.array([best.value for best in found]), np.reshape(
+            [best.x for best in found], directions.shape
+        )
 
-    def maximum(self, c: Array, be: Array | None = None) -> tuple[float, Array]:
-        """A proved bound on c·ξ and a point that all but reaches it; or inf and a ray. `be` replaces be."""
+    def maximum(self, c: Array, be: Array | None = None) -> ProvedMaximum:
+        """A bound on c·ξ, a point that all but reaches it, and the multipliers of Ae ξ = `be`."""
         be = self.be if be is None else be
         for sharpness in _SHARPNESSES:
             solution = self._solve(c, be, sharpness)
             if solution.status == "unbounded":
-                return np.inf, self._ray(c)
+                return ProvedMaximum(np.inf, self._ray(c), 0 * be)
             if not solution.optimal:
                 raise NumericalError("rounding hides whether a set is empty: widen it a little")
             bound = self._proved(c, be, solution)
             if bound - c @ solution.x <= LP_TOLERANCE * np.abs(c).sum() / 4:
                 break
-        return bound, solution.x
+        return ProvedMaximum(bound, solution.x, solution.equality_duals)
 
     def _proved(self, c: Array, be: Array, solution: LPSolution) -> float:
         """Weak duality. What the multipliers leave of c is bounded on the box, or else near the solution."""
@@ -134,7 +139,7 @@ class SparseRows:
 
     def _ray(self, c: Array) -> Array:
         lower, upper = (np.where(np.isfinite(end), 0.0, np.sign(end)) for end in (self.lower, self.upper))
-        ray = SparseRows(lower, upper, self.A, 0 * self.b, self.Ae, 0 * self.be).maximum(c)[1]
+        ray = SparseRows(lower, upper, self.A, 0 * self.b, self.Ae, 0 * self.be).maximum(c).x
         if c @ ray <= 0:
             raise NumericalError("rounding hides whether a set is bounded: intersect it with a box")
         return flushed(ray, np.ones(1))

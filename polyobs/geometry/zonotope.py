@@ -22,6 +22,9 @@ MAX_DETERMINANTS = 5_000_000
 # other than that become one, which errs outward.
 _COPLANAR = 1e-11
 
+# How often least squares tries to show that one zonotope holds another.
+_REWEIGHTINGS = 20
+
 
 def corners_along(directions: Array, edges: Array) -> Array:
     """For each direction, a point of the zonotope about the origin that is furthest along it."""
@@ -47,6 +50,38 @@ def volume(edges: Array) -> float:
 def facet_count(count: int, dim: int) -> int:
     """The most facets of a sum of polytopes whose edges have `count` directions."""
     return 2 * comb(count, max(min(dim, count) - 1, 0))
+
+
+def cancelled(first: Array, second: Array) -> tuple[Array, Array]:
+    """The edges of two zonotopes, without what they share: P + C ⊆ Q + C just if P ⊆ Q (Rådström)."""
+    edges = np.hstack([first, second]).T
+    units = np.abs(edges).max(axis=0)
+    rows = edges / np.where(units > 0, units, 1.0)
+    lengths = np.abs(rows).max(axis=1)
+    keys = rows @ np.random.default_rng(0).normal(size=len(units)) / lengths
+    order = np.argsort(np.abs(keys))
+    scales = np.copysign(lengths, keys)[order, None]
+    is_new = np.append(True, np.abs(np.diff(rows[order] / scales, axis=0)).max(axis=1) > _COPLANAR / 100)
+    net = np.bincount(
+        is_new.cumsum() - 1, np.repeat([-1, 1], [first.shape[1], second.shape[1]])[order] * lengths[order]
+    )
+    rest = (edges[order] / scales)[is_new] * net[:, None]
+    return rest[net < 0].T, rest[net > 0].T
+
+
+def evidently_holds(outer: Array, inner: Array, room: Array) -> bool:
+    """Whether inner = outer Γ, to within `room`, for a Γ that is found with no row of |Γ| summing past 1.
+
+    Then the one zonotope holds the other. Γ comes from least squares, with less use of each edge in excess.
+    """
+    scales, weights = 1 / np.where(room > 0, room, 1.0)[:, None], np.ones(outer.shape[1])
+    for _ in range(_REWEIGHTINGS):
+        shares = weights[:, None] * np.linalg.lstsq(scales * outer * weights, scales * inner, rcond=None)[0]
+        loads = np.maximum(np.abs(shares).sum(axis=1), 1.0)
+        if (np.abs(outer @ (shares / loads[:, None]) - inner).sum(axis=1) <= room).all():
+            return True
+        weights = weights / loads
+    return False
 
 
 class ZonotopeFacets(Intersection):

@@ -4,9 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from polyobs.common.arrays import Array, as_array
+from polyobs.common.arrays import Array, as_array, as_number
 from polyobs.errors import InputError
 from polyobs.geometry.polyhedron import Polyhedron
+from polyobs.model.matrices import columns_on_state
+
+# The least tolerance: below it, the margin that ends an iteration would drown in rounding.
+MIN_TOLERANCE = 1e-8
+_MAX_TOLERANCE = 1e6
 
 
 def vertex_matrices(A: Any) -> Array:
@@ -43,3 +48,21 @@ def disturbance_set(W: Any, n: int) -> Polyhedron:
     if set_in(W, "W", n, f"A is {n}×{n}").is_empty:
         raise InputError("W is empty, so no step is possible: give a set with at least one point")
     return W
+
+
+def inputs_of(B: Any, U: Any, n: int) -> Array:
+    """The input matrix on n states, once U is seen to fit it."""
+    B = columns_on_state(B, "B", n)
+    if not B.size:
+        raise InputError("B has no columns: without an input, use maximal_invariant_set or reachable_set")
+    set_in(U, "U", B.shape[1], f"B has {B.shape[1]} columns")
+    return B
+
+
+def relative_tolerance(value: Any) -> float:
+    """How much a set may differ in size from the one that it stands for."""
+    if not MIN_TOLERANCE <= (tolerance := as_number(value, "tolerance")) <= _MAX_TOLERANCE:
+        raise InputError(
+            f"tolerance is {tolerance:g}: give a relative one of at least {MIN_TOLERANCE:g}, such as 0.01"
+        )
+    return tolerance

@@ -1,5 +1,7 @@
 """An invariant set just outside the least one, F = W + A W + A² W + …"""
 
+from __future__ import annotations
+
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,21 +9,22 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from polyobs.common.arrays import Array, as_array, as_number, spectral_radius
+from polyobs.common.arrays import Array, as_array, spectral_radius
 from polyobs.errors import GapWarning, InfeasibleError, InputError, LimitError, NumericalError
 from polyobs.geometry.arguments import vectors
-from polyobs.geometry.polyhedron import Polyhedron, box_bounds, keeps_to
-from polyobs.geometry.rounding import RESOLUTION, ROUNDING, blocks, in_range, product, unit_rows
-from polyobs.invariance.arguments import disturbance_set, single_matrix
+from polyobs.geometry.polyhedron import Polyhedron, keeps_to
+from polyobs.geometry.rounding import ROUNDING, blocks, in_range, product, unit_rows
+from polyobs.invariance.arguments import disturbance_set, relative_tolerance, single_matrix
 from polyobs.invariance.maximal import check_invariant, most_facets, shrink_to_invariant
-
-# The most numbers in the terms Aᵏ W that stand for F.
-MAX_TERMS = 20_000_000
-
-# The least tolerance: below it, the margin that ends the iteration would drown in rounding.
-MIN_TOLERANCE = 1e-8
-_MAX_TOLERANCE = 1e6
+from polyobs.invariance.series import (
+    MAX_TERMS,
+    centred_summands,
+    round_coordinates,
+    too_slow,
+    weighted_series,
+)
 
 # The terms that are left out sum to this part of the tolerance. F comes out too small by that much.
 _TAIL = 1e-3
@@ -32,31 +35,40 @@ _MARGIN = 0.3
 # The most facets of the polytope that measures F from within; fewer beyond four states.
 _INNER_FACETS = 30_000
 
-# F is flat in a direction in which it is thinner than this, for its extents. The result is checked.
-_FLAT = 10 * RESOLUTION
-
 
 def minimal_invariant_set(
-    A: Any, W: Polyhedron, *, tolerance: float = 0.01, directions: Any = None
+    A: ArrayLike,
+    W: Polyhedron,
+    *,
+    tolerance: float = 0.01,
+    directions: ArrayLike | None = None,
+    explicit: bool = True,
 ) -> Polyhedron:
-    """A set that x⁺ = A x + w never leaves, for any w in W, and that is hardly larger than the least one.
+    """A robust positively invariant (RPI) set of x⁺ = A x + w that is hardly larger than the minimal one.
 
-    The least one, F = W + A W + A² W + …, is seldom a polyhedron, but its supports are plain sums. They
-    give a polytope X just outside F, and the result is the largest invariant set in X (which holds F). No
-    Minkowski sum is formed. The result is checked to be invariant.
+    The minimal RPI set, F = W ⊕ A W ⊕ A² W ⊕ …, is seldom a polyhedron. The result Z holds F, and is
+    checked to satisfy A Z ⊕ W ⊆ Z.
 
     Parameters
     ----------
-    A : array_like
-        A stable square matrix.
+    A : array_like, shape (n, n)
+        A stable matrix.
     W : Polyhedron
         The disturbances, a bounded set. It may be flat, and need not hold the origin.
     tolerance : float, optional
         Relative: the result lies within F enlarged by 1 + tolerance about its centre. That is the state
         at which the system rests when w is the mean of W's vertices.
-    directions : array_like, optional
-        Rows c. If given, the tolerance is met only for each state and each c·x, on both sides, which takes
-        far fewer facets. An empty list means the states alone.
+    directions : array_like, shape (k, n), optional
+        Rows c. If given, an explicit set meets the tolerance only for each state and each c·x, on both
+        sides, which takes far fewer facets. An empty list means the states alone.
+    explicit : bool, optional
+        True gives facets: Z is the largest RPI set in a polytope just outside F. False gives a weighted sum
+        of the first terms of F, which is a zonotope if W is. It lists no facets, and meets the tolerance in
+        every direction with any number of states.
+
+    Returns
+    -------
+    Polyhedron
 
     Warns
     -----
@@ -69,17 +81,28 @@ def minimal_invariant_set(
     InfeasibleError
         If A is not stable.
     LimitError
-        If the poles are so slow that even the tolerance for each state takes too many facets.
+        If even the tolerance for each state takes too many facets, or the poles are extremely slow.
+
+    Examples
+    --------
+    >>> W = Polyhedron.box(-np.ones(12), np.ones(12))
+    >>> tube = minimal_invariant_set(0.5 * np.eye(12, k=1) + 0.3 * np.eye(12), W, explicit=False)
+    >>> 1 / 0.7 <= tube.support(np.eye(12)[-1]) <= 1.01 / 0.7
+    True
     """
     A = single_matrix(A)
-    n, W, tolerance = len(A), disturbance_set(W, len(A)), as_number(tolerance, "tolerance")
-    _refuse_bad_input(A, W, tolerance)
+    n, W, tolerance = len(A), disturbance_set(W, len(A)), relative_tolerance(tolerance)
+    _refuse_bad_input(A, W)
     wanted = np.eye(n)
     if directions is not None and as_array(directions, "directions").size:
         wanted = np.vstack([wanted, vectors(directions, "directions", n)])
+    if not isinstance(explicit, bool | np.bool_):
+        raise InputError(f"explicit must be True or False, but is {explicit!r}")
     with in_range():
-        middle, edges = _centred_summands(W)
-        centre = np.linalg.solve(np.eye(n) - A, middle)
+        if not explicit:
+            return weighted_series(A, W, tolerance)
+        middle, edges = centred_summands(W)
+        centre = np.linalg.solve(np.eye(n) - A, middle).astype(float)
         if not edges.any():
             return Polyhedron.box(centre, centre)
         limit = _Limit.of(A, edges, tolerance)
@@ -94,7 +117,7 @@ def minimal_invariant_set(
 
 
 def _check_tolerance(
-    omega: Polyhedron, centre: Array, limit: "_Limit", wanted: Array, tolerance: float
+    omega: Polyhedron, centre: Array, limit: _Limit, wanted: Array, tolerance: float
 ) -> None:
     """Raise NumericalError if the final set passes the enlarged F along a direction that was promised."""
     wanted = np.vstack([wanted, -wanted])
@@ -104,11 +127,7 @@ def _check_tolerance(
         raise NumericalError("the set that was found fails the check of its tolerance: raise the tolerance")
 
 
-def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:
-    if not MIN_TOLERANCE <= tolerance <= _MAX_TOLERANCE:
-        raise InputError(
-            f"tolerance is {tolerance:g}: give a relative one of at least {MIN_TOLERANCE:g}, such as 0.01"
-        )
+def _refuse_bad_input(A: Array, W: Polyhedron) -> None:
     if not W.is_bounded:
         raise InputError("W is unbounded, so no bounded set is invariant: bound every disturbance")
     if (radius := spectral_radius(A)) >= 1 - ROUNDING:
@@ -116,19 +135,6 @@ def _refuse_bad_input(A: Array, W: Polyhedron, tolerance: float) -> None:
             f"A is not stable: it has a pole of modulus {radius:.6g}, so no least invariant set attracts the "
             "state. Close the loop first, and pass A + B K"
         )
-
-
-def _centred_summands(W: Polyhedron) -> tuple[Array, Array]:
-    """W as a point plus a sum of polytopes about the origin, shaped (summands, vertices, n).
-
-    A box gives segments, so that its corners are never listed.
-    """
-    if (box := box_bounds(W)) is None:
-        middle = W.vertices.mean(axis=0)
-        return middle, (W.vertices - middle)[None]
-    lower, upper = box
-    half = np.diag((upper - lower) / 2)[upper > lower]
-    return (lower + upper) / 2, np.stack([half, -half], axis=1)
 
 
 @dataclass(frozen=True)
@@ -147,21 +153,18 @@ class _Limit:
     normals: Array
 
     @classmethod
-    def of(cls, A: Array, summands: Array, tolerance: float) -> "_Limit":
+    def of(cls, A: Array, summands: Array, tolerance: float) -> _Limit:
         n, terms, power = len(A), summands, A
         while True:
             tail = product(terms.reshape(-1, n), power.T).reshape(terms.shape)
-            basis, coordinates, normals = _round_coordinates(terms.reshape(-1, n))
+            basis, coordinates, normals = round_coordinates(terms.reshape(-1, n))
             settled = len(terms) >= n * len(summands)
             # Aᵏ F is what the first k terms leave out, and F holds a ball of radius near 1.
             left_out = np.linalg.norm(tail @ coordinates.T, axis=2).max(axis=1).sum()
             if settled and left_out <= _TAIL * min(tolerance, 1.0):
                 break
             if 2 * terms.size > MAX_TERMS:
-                raise LimitError(
-                    f"A's slowest pole, of modulus {spectral_radius(A):.9g}, needs more than "
-                    f"{len(terms) // len(summands)} terms of W + A W + …: sample the system more slowly"
-                )
+                raise too_slow(A, len(terms) // len(summands))
             terms, power = np.concatenate([terms, tail]), product(power, power)
         terms = terms @ coordinates.T
         rest = np.cumsum(np.linalg.norm(terms, axis=2).max(axis=1)[::-1])[::-1]
@@ -189,17 +192,6 @@ class _Limit:
         return points
 
 
-def _round_coordinates(points: Array) -> tuple[Array, Array, Array]:
-    """A basis of the span of the points in which they are round, its left inverse, and the normals."""
-    sizes = np.linalg.norm(points, axis=0)
-    moved, eye = sizes > 0, np.eye(len(sizes))
-    _, values, right = np.linalg.svd(np.linalg.qr(points[:, moved] / sizes[moved], mode="r"))
-    rank = int((values > _FLAT * values[0]).sum())
-    rows = right / sizes[moved] @ eye[moved]
-    basis = (right[:rank] * sizes[moved] * values[:rank, None]) @ eye[moved]
-    return basis.T, rows[:rank] / values[:rank, None], np.vstack([rows[rank:], eye[~moved]])
-
-
 def _invariant_cover(limit: _Limit, wanted: Array, tolerance: float, *, everywhere: bool) -> Polyhedron:
     """The largest invariant set within the finest cover of F whose facets stay within the limits."""
     wanted = unit_rows(wanted[wanted.any(axis=1)])
@@ -217,7 +209,8 @@ def _invariant_cover(limit: _Limit, wanted: Array, tolerance: float, *, everywhe
             omega = _largest_within(limit, np.vstack([wanted, *diagonals]), 0.9 * tolerance)
     warnings.warn(
         f"a tolerance of {tolerance:g} in every direction takes too many facets in {len(eye)}-D. The "
-        "set is invariant, and meets it for each state: name the directions that matter with directions=",
+        "set is invariant, and meets it for each state: pass explicit=False for a set that lists no facets, "
+        "or name the directions that matter with directions=",
         GapWarning,
         stacklevel=3,
     )
@@ -280,4 +273,6 @@ def _largest_within(limit: _Limit, normals: Array, margin: float) -> Polyhedron:
     try:
         return shrink_to_invariant(limit.A[None], cover.minimal(), limit.push, MAX_TERMS)
     except LimitError as error:
-        raise LimitError(f"{error}, or raise the tolerance") from None
+        raise LimitError(
+            f"{error}, raise the tolerance, or pass explicit=False for a set that lists no facets"
+        ) from None

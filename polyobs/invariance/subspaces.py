@@ -3,6 +3,8 @@
 Ranks are decided in balanced units, so that no answer depends on the units of the plant.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +27,17 @@ def minimal_conditioned_subspace(A: ArrayLike, C: ArrayLike, E: ArrayLike) -> Po
     For x⁺ = A x + E d, y = C x with d unknown, it holds all the error that d can cause in a predictor
     whose gain is `conditioned_friend`, and no predictor confines that error to less.
 
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+    C : array_like, shape (p, n)
+    E : array_like, shape (n, q)
+
+    Returns
+    -------
+    Polyhedron
+        The subspace, whose `lines` span it.
+
     Examples
     --------
     >>> minimal_conditioned_subspace([[0, 1, 0], [0, 0, 1], [0, 0, 0]], [[0, 1, 0]], [0, 0, 1]).affine_dim
@@ -41,6 +54,22 @@ def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Pol
     For x⁺ = A x + B u, these are the states from which some input, such as the feedback
     `controlled_friend`, keeps C x at 0 for ever. Its orthogonal complement is the
     `minimal_conditioned_subspace` of (Aᵀ, Bᵀ, Cᵀ).
+
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+    B : array_like, shape (n, m)
+    C : array_like, shape (p, n)
+
+    Returns
+    -------
+    Polyhedron
+        The subspace, whose `lines` span it.
+
+    Examples
+    --------
+    >>> maximal_controlled_subspace([[0, 1], [0, 0]], [0, 1], [[1, 1]]).affine_dim
+    1
     """
     A = state_matrix(A)
     B, C = columns_on_state(B, "B", len(A)), rows_on_state(C, "C", len(A))
@@ -51,12 +80,26 @@ def maximal_controlled_subspace(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Pol
 def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) -> Array:
     """A gain L with (A − L C) S ⊆ S. It need not make A − L C stable.
 
-    S is a `Polyhedron` made of lines, or rows that span it.
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+    C : array_like, shape (p, n)
+    S : Polyhedron or array_like, shape (k, n)
+        The subspace, or rows that span it.
+
+    Returns
+    -------
+    ndarray, shape (n, p)
 
     Raises
     ------
     InfeasibleError
         If there is none: A (S ∩ ker C) leaves S.
+
+    Examples
+    --------
+    >>> conditioned_friend([[0, 0], [2, 0]], [[1, 0]], [[1, 0]])[1].round(9)
+    array([2.])
     """
     A = state_matrix(A)
     C = rows_on_state(C, "C", len(A))
@@ -70,12 +113,26 @@ def conditioned_friend(A: ArrayLike, C: ArrayLike, S: ArrayLike | Polyhedron) ->
 def controlled_friend(A: ArrayLike, B: ArrayLike, V: ArrayLike | Polyhedron) -> Array:
     """A feedback F with (A + B F) V ⊆ V. It need not make A + B F stable.
 
-    V is a `Polyhedron` made of lines, or rows that span it.
+    Parameters
+    ----------
+    A : array_like, shape (n, n)
+    B : array_like, shape (n, m)
+    V : Polyhedron or array_like, shape (k, n)
+        The subspace, or rows that span it.
+
+    Returns
+    -------
+    ndarray, shape (m, n)
 
     Raises
     ------
     InfeasibleError
         If there is none: A V leaves V + im B.
+
+    Examples
+    --------
+    >>> controlled_friend([[0, 0], [2, 0]], [0, 1], [[1, 0]])[:, 0].round(9)
+    array([-2.])
     """
     A = state_matrix(A)
     B = columns_on_state(B, "B", len(A))

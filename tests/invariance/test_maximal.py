@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 from polyobs import (
+    GapWarning,
     InputError,
     LimitError,
     NumericalError,
@@ -153,8 +154,9 @@ def test_controlled_closed_forms():
     assert maximal_controlled_invariant_set(INTEGRATOR, PUSH, strip, Polyhedron.universe(1)) == strip
     free = maximal_controlled_invariant_set(INTEGRATOR, [0, 1], strip, Polyhedron.universe(1))
     assert free == cube(2).preimage([[1, 0], [1, 1]])
-    with pytest.raises(LimitError, match="has not ended"):
-        maximal_controlled_invariant_set(1.01, 1, cube(1, 500), cube(1), max_iterations=20)
+    with pytest.warns(GapWarning, match="only shown to be within .* max_iterations"):
+        slow = maximal_controlled_invariant_set(1.01, 1, cube(1, 500), cube(1), max_iterations=20)
+    assert cube(1, 50) <= slow <= cube(1, 100)
 
 
 def test_controlled_units():

@@ -1,0 +1,70 @@
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from polyobs import InputError, LimitError, Polyhedron, controllable_set, reachable_set
+from tests.invariance.lps import cube, stable
+
+INTEGRATOR, PUSH = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.5], [1.0]])
+
+
+def test_the_reachable_set_is_the_hull_of_all_extreme_runs():
+    W = Polyhedron.from_vertices([[0, 0], [0.1, 0], [0, 0.3]])
+    points = cube(2).vertices
+    for _ in range(3):
+        points = [INTEGRATOR @ x + PUSH[:, 0] * u + w for x, u, w in product(points, (-1, 1), W.vertices)]
+    found = reachable_set(INTEGRATOR, cube(2), B=PUSH, U=cube(1), W=W, steps=3)
+    assert found == Polyhedron.from_vertices(points)
+
+
+def test_thirty_states_against_literal_programs():
+    rng, n, steps = np.random.default_rng(0), 30, 12
+    A, B, c = stable(n, 1.05, rng), rng.normal(size=(n, 2)), rng.normal(size=n)
+    powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
+    reach = np.abs(c @ powers[-1]).sum() + sum(np.abs(c @ M @ B).sum() for M in powers[:-1])
+    assert reachable_set(A, cube(n), B=B, U=cube(2), steps=steps).support(c) == pytest.approx(reach)
+    runs = np.block(
+        [
+            [powers[k], *(powers[k - 1 - j] @ B if j < k else 0 * B for j in range(steps))]
+            for k in range(steps + 1)
+        ]
+    )
+    limits, ranges = np.repeat([5] * steps + [1], n), [(None, None)] * n + [(-1, 1)] * 2 * steps
+    best = linprog(-c @ runs[:n], np.vstack([runs, -runs]), np.tile(limits, 2), bounds=ranges)
+    K = controllable_set(A, B, cube(n), U=cube(2), X=cube(n, 5), steps=steps)
+    assert K.support(c) == pytest.approx(-best.fun)
+
+
+def test_inputs_see_past_disturbances():
+    """Each step of x⁺ = 2 x + u + w takes the radius r to (r − ¼ + 1) / 2."""
+    assert controllable_set(2, 1, cube(1, 0.3), U=cube(1), W=cube(1, 0.25), steps=3) == cube(1, 0.69375)
+    assert controllable_set(2, 1, cube(1, 0.2), U=cube(1), W=cube(1, 0.25), steps=3).is_empty
+    assert controllable_set(2, 1, cube(1), U=cube(1), W=Polyhedron.box([2], [2])) == Polyhedron.box([-2], [0])
+
+
+def test_empty_flat_and_unbounded_sets():
+    origin, nothing, line = cube(2, 0), Polyhedron.empty(2), Polyhedron.universe(1)
+    assert reachable_set(INTEGRATOR, nothing, steps=2).is_empty
+    assert reachable_set(INTEGRATOR, origin, B=PUSH, U=line) == Polyhedron.span(PUSH.T)
+    assert reachable_set(INTEGRATOR, cube(2), steps=0) == controllable_set(
+        INTEGRATOR, PUSH, cube(2), U=line, steps=0
+    )
+    segment = Polyhedron.from_vertices([[0.5, -1], [-0.5, 1]])
+    assert controllable_set(INTEGRATOR, PUSH, origin, U=cube(1)) == segment
+    assert controllable_set(INTEGRATOR, PUSH, origin, U=line, steps=2) == Polyhedron.universe(2)
+    assert controllable_set(0 * INTEGRATOR, PUSH, origin, U=cube(1)) == Polyhedron.universe(2)
+    assert controllable_set(INTEGRATOR, PUSH, nothing, U=line).is_empty
+    assert controllable_set(
+        INTEGRATOR, PUSH, origin + np.array([99, 0]), U=cube(1), X=cube(2), steps=3
+    ).is_empty
+
+
+def test_refusals():
+    with pytest.raises(InputError, match="together"):
+        reachable_set(INTEGRATOR, cube(2), B=PUSH)
+    with pytest.raises(InputError, match="target is in 1-D"):
+        controllable_set(INTEGRATOR, PUSH, cube(1), U=cube(1))
+    with pytest.raises(LimitError, match="steps"):
+        reachable_set(INTEGRATOR, cube(2), steps=10**9)
