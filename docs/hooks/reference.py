@@ -11,7 +11,7 @@ import polyobs
 TOPICS = {
     "Problems and files": ["model", "files"],
     "Designs": ["synthesis", "certify", "policies", "lifted"],
-    "Trackers": ["tracking"],
+    "Trackers and calibration": ["tracking"],
     "Logs, simulation and C": ["logs", "simulation", "codegen"],
     "Polyhedra": ["geometry"],
     "Invariant sets": ["invariance", "contractive"],
