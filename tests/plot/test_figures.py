@@ -114,7 +114,9 @@ def test_the_comparison_is_relative_to_the_lifted_floor():
     assert [float(text.get_text()) for text in steady.texts[:2]] == pytest.approx(heights, rel=0.01)
     assert {ax.get_yscale() for ax in figure.axes} == {"log"}
     assert heights == pytest.approx(made("gain").steady_bound / [1.7, 2.6333], rel=0.01)
-    assert len(steady.collections) == 4 and "not applicable: polyhedral" in figure.get_suptitle()
+    methods = {line.get_label().split()[0] for line in steady.lines}
+    assert methods == {"kalman", "lifted", "shamma", "zonotopic", "tracker", "floor"}
+    assert "not applicable: polyhedral" in figure.get_suptitle()
     assert "least bound" in plot_comparison({"kalman": made("gain"), "lifted": "no"}).axes[0].get_ylabel()
     with pytest.raises(InputError, match="nothing to compare"):
         plot_comparison({"lifted": "no"})
