@@ -15,6 +15,7 @@ nav:
       - guarantees.md
       - maths.md
       - calibration.md
+      - tracking.md
       - uncertain.md
       - logs.md
       - monte-carlo.md

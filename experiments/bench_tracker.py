@@ -60,7 +60,7 @@ def tracked(problem: Problem, steps: int = TIMED, **options: Any) -> tuple[Any, 
 
 
 def by_linprog(problem: Problem, centre: Array, radius: Array, y: Array) -> tuple[Array, float]:
-    """The box of the state after the samples y, from an earlier box. Only the solves are timed."""
+    """The box of the state after the samples y, from an earlier box. Only the quicker solves are timed."""
     (n, r), (push, noise, _) = problem.E.shape, (bound.radius for bound in bounds_of(problem).sources)
     G, seen, middle = np.eye(n, n + r * len(y)) * radius[:, None], [], []
     for k, sample in enumerate(y):
@@ -71,7 +71,11 @@ def by_linprog(problem: Problem, centre: Array, radius: Array, y: Array) -> tupl
     M, b = np.vstack(seen), np.concatenate(middle)
     A, b, unit = np.vstack([M, -M]), np.r_[1 + b, 1 - b], np.abs(G).sum(axis=1)
     costs = np.vstack([G, -G]) / np.tile(unit, 2)[:, None]
-    least, seconds = timed(lambda: [linprog(cost, A, b, bounds=(-1, 1)).fun for cost in costs])
+
+    def solved(presolve: bool) -> list[float]:
+        return [linprog(cost, A, b, bounds=(-1, 1), options={"presolve": presolve}).fun for cost in costs]
+
+    least, seconds = min((timed(solved, presolve) for presolve in (True, False)), key=lambda run: run[1])
     return centre + np.reshape(least, (2, n)) * [unit, -unit], seconds
 
 
@@ -88,7 +92,7 @@ def by_zonoopt(problem: Problem, centre: Array, radius: Array, y: Array, true: A
     for sample in y:
         states = zonoopt.minkowski_sum(zonoopt.affine_map(states, A), zonotope(problem.E * push, 0 * centre))
         states = zonoopt.intersection(states, zonotope(np.eye(len(noise)), sample / noise), C)
-    settings.k_max_admm, settings.rho = 50_000, float(np.mean(true[1] - true[0]))
+    settings.k_max_admm, settings.rho = 20_000, float(np.mean(true[1] - true[0]))
     for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
         settings.eps_prim = settings.eps_dual = tolerance
         box, seconds = timed(states.bounding_box, settings)
@@ -108,18 +112,14 @@ def plants() -> Iterator[tuple[str, Problem]]:
 
 def peers() -> None:
     print(f"A step in ms, and each peer's time for a window of {WINDOW} steps over the tracker's.")
-    print(
-        "The targets are 20 for linprog, and 5 for ZonoOpt. Width is the default tracker's over the peers'."
-    )
-    print(
-        f"{'':20}states  zonotope  window={WINDOW}  default  width   linprog: ÷ both     ZonoOpt: ÷ default"
-    )
+    print("The targets are 20 for linprog and 5 for ZonoOpt. Width is the default tracker's over linprog's.")
+    print(f"{'':20}states  zonotope  window={WINDOW}  default  width  linprog ÷ each   ZonoOpt ÷ default")
     for name, problem in plants():
         ways = ({"method": "zonotope"}, {"window": WINDOW}, {})
         runs = [min((tracked(problem, **way) for _ in range(3)), key=lambda run: run[1]) for way in ways]
         (quick, same, own), track = (seconds for _, seconds in runs), runs[-1][0]
         y, width = record(problem, WARM_UP + TIMED)[1][WARM_UP:], track.upper - track.lower
-        ends = range(WINDOW, TIMED, 16)
+        ends = range(WINDOW, TIMED, 30)
         windows = [(track.x[k - WINDOW], width[k - WINDOW] / 2, y[k - WINDOW + 1 : k + 1]) for k in ends]
         boxes, times = zip(*(by_linprog(problem, *window) for window in windows), strict=True)
         ratio, lp = np.exp(np.log(width[ends] / np.diff(boxes, axis=1)[:, 0]).mean()), np.median(times)
@@ -149,9 +149,7 @@ def long() -> None:
     for truth, samples in zip(np.split(x, 5), np.split(y, 5), strict=True):
         track, seconds = timed(tracker.run, samples)
         assert ((track.lower <= truth) & (truth <= track.upper)).all()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-            20 if sys.platform == "darwin" else 10
-        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # Linux counts KiB.
         print(f"{tracker.samples:8}{seconds / len(samples) * 1e3:8.2f}{peak:8.0f}", flush=True)
 
 

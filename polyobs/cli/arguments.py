@@ -137,7 +137,7 @@ def _compare(command: argparse.ArgumentParser) -> None:
         "--baselines",
         action="store_true",
         help="also simulate one run, and compare the widths of the intervals with those of estimators "
-        "that compute a set from the data, such as a zonotopic Kalman filter",
+        "that compute a set from the data, such as the tracker and a zonotopic Kalman filter",
     )
     add("--steps", type=int, help="with --baselines, the length of the run (default 200)")
     add("--seed", type=int, help="with --baselines, the random seed of the run (default 0)")

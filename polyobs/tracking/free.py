@@ -15,6 +15,8 @@ from polyobs.common.arrays import Array
 # Fractions that outgrow this many bits for each entry of an n×n matrix belong to a subspace that keeps
 # turning. It is then widened to the axes that it touches. Observing n states needs less than half of it.
 _BITS = 200
+# So is one whose n×n matrix would have more bits than this in all, as a step would then take seconds.
+_MOST_BITS = 20_000_000
 
 
 class FreeDirections:
@@ -66,7 +68,9 @@ def _spanned(vectors: list[list[Any]]) -> FreeDirections | None:
         return None
     rows = echelon.tolist()[:rank]
     free, n = FreeDirections(rows), len(rows[0])
-    if max(entry.height_bits() for row in rows for entry in row) > _BITS * (n + 2) ** 2:
+    if max(entry.height_bits() for row in rows for entry in row) > min(
+        _BITS * (n + 2) ** 2, _MOST_BITS / n**2
+    ):
         return FreeDirections(_exact(np.eye(n)[free.touched]).tolist())
     return free
 
