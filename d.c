@@ -5,7 +5,7 @@
 #include <math.h>
 #include <stddef.h>
 
-#if D_FINGERPRINT != 0xa6a111aau
+#if D_FINGERPRINT != 0x805e62fbu
 #error "the header comes from another export: export both files again"
 #endif
 #if FLT_RADIX != 2 || DBL_MANT_DIG < 53
@@ -29,47 +29,47 @@ static const double plant[2] = {
 
 /* The injection: the coefficients */
 static const double gain[2] = {
-    0x1.542d7c19ed452p+1, 0x1.6408c19376bc5p+0
+    0x1.542d7c19cfbc6p+1, 0x1.6408c1933ff6ep+0
 };
 
 /* The recursive filter's output: the coefficients */
 static const double filter_output[2] = {
-    -0x1.3fb22a8afa744p-1, -0x1.80714a939d2c4p-1
+    -0x1.3fb22a8a74481p-1, -0x1.80714a931b42dp-1
 };
 
 /* Its next state: the coefficients */
 static const double filter_motion[1] = {
-    -0x1.5936ab44782ffp-5
+    -0x1.5936ab4bfca16p-5
 };
 
 /* The largest signals so far, as one size: the coefficients */
 static const double weights[3] = {
-    0x1.9fa2c29fc3be7p-47, 0x1.f41478d2f116fp-49, 0x1.775aa64de455p-47
+    0x1.9fa2c29f98ab7p-47, 0x1.f41478d2e91dep-49, 0x1.775aa64db9ff3p-47
 };
 
 /* The allowance for rounding: the coefficients */
 static const double rounding[7] = {
-    0x1.ecb6163473496p-1, 0x1.1e5ec030c5d5ap-49, 0x1.e602b4a665f33p-1, 0x1.407a684422236p-49,
-    0x1.a88f500a45d3dp-1, 0x1.117a9490fbba9p-49, 0x1.24d588e4ff2dep-49
+    0x1.ecb6163471ccep-1, 0x1.1e5ec030bedf6p-49, 0x1.e602b4a65f105p-1, 0x1.407a6844196c7p-49,
+    0x1.a88f500a666e2p-1, 0x1.117a9490ffdc5p-49, 0x1.24d588e4f837ap-49
 };
 
 /* How far the errors and the checks can be from 0 */
 static const double reaches[15][4] = {
     {0x1.000000000072bp+0, 0x1.0000000000754p+0, 0x1.3333333333723p+0, 0x1.3333333333821p+0},
-    {0x1.051abb5bd1cfep+1, 0x1.08b010f8feb7fp+1, 0x1.7e9cfb52500c1p+1, 0x1.1eb454f56b579p+1},
-    {0x1.1032387d0a556p+1, 0x1.15ffdf6c170aap+1, 0x1.7a3a38f1bc3cep+0, 0x1.29cbd216a3dd1p+1},
-    {0x1.0c14a0fbaab55p+0, 0x1.c0c668dc78456p-1, 0x1.68cda57161d0dp+0, 0x1.3f47d42eddc4cp+0},
-    {0x1.0bfd218c4b838p+0, 0x1.c09c439c52bedp-1, 0x1.68bf201cc8e96p+0, 0x1.3f3054bf7e92fp+0},
-    {0x1.0bfc06efad721p+0, 0x1.c0999f3ad5f51p-1, 0x1.68b956ef29337p+0, 0x1.3f2f3a22e0818p+0},
-    {0x1.0bf74959ddebcp+0, 0x1.c08e3d986b1d8p-1, 0x1.68b90b7cd4252p+0, 0x1.3f2a7c8d10fb3p+0},
-    {0x1.0bf7495dd6d74p+0, 0x1.c08e3dfa78464p-1, 0x1.68b90ae577dap+0, 0x1.3f2a7c9109e6bp+0},
-    {0x1.0bf7491d2532bp+0, 0x1.c08e3d5f3b949p-1, 0x1.68b90acfc69bp+0, 0x1.3f2a7c5058422p+0},
-    {0x1.0bf7490856134p+0, 0x1.c08e3d2d45cb8p-1, 0x1.68b90ace8404p+0, 0x1.3f2a7c3b8922bp+0},
-    {0x1.0bf7490858919p+0, 0x1.c08e3d2d4ab4ap-1, 0x1.68b90ace801a1p+0, 0x1.3f2a7c3b8ba1p+0},
-    {0x1.0bf74908566ebp+0, 0x1.c08e3d2d4594p-1, 0x1.68b90ace7fcadp+0, 0x1.3f2a7c3b897e2p+0},
-    {0x1.0bf7490856136p+0, 0x1.c08e3d2d44b8cp-1, 0x1.68b90ace7fc58p+0, 0x1.3f2a7c3b8922dp+0},
-    {0x1.0bf7490856135p+0, 0x1.c08e3d2d44b8ap-1, 0x1.68b90ace7fc57p+0, 0x1.3f2a7c3b8922cp+0},
-    {0x1.0bf7490856134p+0, 0x1.c08e3d2d44b88p-1, 0x1.68b90ace7fc57p+0, 0x1.3f2a7c3b8922bp+0}
+    {0x1.051abb5bd69f7p+1, 0x1.08b010f904d45p+1, 0x1.7e9cfb522c9b2p+1, 0x1.1eb454f570271p+1},
+    {0x1.1032387d0998ep+1, 0x1.15ffdf6c1615bp+1, 0x1.7a3a38f21574ap+0, 0x1.29cbd216a3209p+1},
+    {0x1.0c14a0fb9e92dp+0, 0x1.c0c668dc58b6ap-1, 0x1.68cda5713fe61p+0, 0x1.3f47d42ed1a23p+0},
+    {0x1.0bfd218c3dfffp+0, 0x1.c09c439c3263p-1, 0x1.68bf201cbb35dp+0, 0x1.3f3054bf710f5p+0},
+    {0x1.0bfc06efae1e2p+0, 0x1.c0999f3ad7a4bp-1, 0x1.68b956ef199afp+0, 0x1.3f2f3a22e12d8p+0},
+    {0x1.0bf74959ddbffp+0, 0x1.c08e3d986ac75p-1, 0x1.68b90b7cc47aep+0, 0x1.3f2a7c8d10cf5p+0},
+    {0x1.0bf7495dd6aa2p+0, 0x1.c08e3dfa77ebap-1, 0x1.68b90ae568303p+0, 0x1.3f2a7c9109b98p+0},
+    {0x1.0bf7491d2506p+0, 0x1.c08e3d5f3b3aep-1, 0x1.68b90acfb6f12p+0, 0x1.3f2a7c5058156p+0},
+    {0x1.0bf7490855e68p+0, 0x1.c08e3d2d4571cp-1, 0x1.68b90ace745a2p+0, 0x1.3f2a7c3b88f5ep+0},
+    {0x1.0bf749085864dp+0, 0x1.c08e3d2d4a5aep-1, 0x1.68b90ace70703p+0, 0x1.3f2a7c3b8b743p+0},
+    {0x1.0bf749085641fp+0, 0x1.c08e3d2d453a4p-1, 0x1.68b90ace7020fp+0, 0x1.3f2a7c3b89515p+0},
+    {0x1.0bf7490855e6ap+0, 0x1.c08e3d2d445fp-1, 0x1.68b90ace701bap+0, 0x1.3f2a7c3b88f6p+0},
+    {0x1.0bf7490855e69p+0, 0x1.c08e3d2d445eep-1, 0x1.68b90ace701b9p+0, 0x1.3f2a7c3b88f5fp+0},
+    {0x1.0bf7490855e68p+0, 0x1.c08e3d2d445ecp-1, 0x1.68b90ace701b9p+0, 0x1.3f2a7c3b88f5ep+0}
 };
 
 /* The column of each lower side, then of each upper side */

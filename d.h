@@ -9,8 +9,8 @@
  * interval while |state| <= [21.3, 21.7] and |u| <= [], and more in proportion for larger signals.
  *
  * y[0]: "y1"
- * x[0]: "x1", |error| <= 2.126532612853069 always, 1.0467420239782899 in the limit
- * x[1]: "x2", |error| <= 2.1718711164269306 always, 0.876085197234889 in the limit
+ * x[0]: "x1", |error| <= 2.1265326128517295 always, 1.0467420239781309 in the limit
+ * x[1]: "x2", |error| <= 2.1718711164251903 always, 0.8760851972347296 in the limit
  */
 #ifndef POLYOBS_D_H
 #define POLYOBS_D_H
@@ -21,7 +21,7 @@
 #define D_INPUTS 0
 #define D_OUTPUTS 1
 #define D_ESTIMATES 2
-#define D_FINGERPRINT 0xa6a111aau
+#define D_FINGERPRINT 0x805e62fbu
 
 #ifdef __cplusplus
 extern "C" {

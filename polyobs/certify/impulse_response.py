@@ -175,7 +175,7 @@ class ErrorSystem:
         M = np.abs(sums.last) + sums.slip
         series = geometric_series(M)
         if series is None:
-            if len(sums.upper) >= self._most_steps(size):
+            if len(sums.upper) >= most_steps(size):
                 raise LimitError(
                     f"the error has a pole at a distance of {1 - self._slowest:.2g} from the unit circle, "
                     f"too slow to bound: use a faster gain, measure that mode, or sample more slowly"
@@ -205,9 +205,6 @@ class ErrorSystem:
         units = balance(problem.A, np.vstack([problem.C, rows]), bounds_of(problem).unknown_input)[0]
         effects = np.linalg.norm(bounds_of(problem).unknown_input / units[:, None], axis=0)
         return _MOST_LEAK * np.outer(np.linalg.norm(rows * units, axis=1), effects)
-
-    def _most_steps(self, rows: int) -> int:
-        return min(MAX_STEPS, _MAX_ENTRIES // rows)
 
     def _sum(self, start: Array, taps: Array, least: int, peak: Array | None, only: bool) -> _Sums:
         """Sum the response. `peak` bounds |s|; None means that the readouts are s itself."""
@@ -242,7 +239,7 @@ class ErrorSystem:
                     settled = (left <= _TAIL * np.maximum(absolute, _PEAK_SHARE * largest)).all()
                     if peak is None or leak.size:
                         settled &= (tail.sum(axis=1) <= _TAIL * mass.sum(axis=1)).all()
-                    if only or settled or steps >= least + self._most_steps(rows):
+                    if only or settled or steps >= least + most_steps(rows):
                         break
         tap_mass = np.abs(taps[:steps]).sum(axis=0)
         slip += self.gamma * (mass @ self.A_size + tap_mass @ np.abs(self.C) + np.abs(start))
@@ -255,6 +252,11 @@ class ErrorSystem:
             np.vstack(lower), np.vstack(upper), (low, high), t[-1], mass * grow, tap_mass * grow,
             slip * grow, pad * grow, leak,
         )  # fmt: skip
+
+
+def most_steps(rows: int) -> int:
+    """How many steps of a response with this many rows are summed, at the most."""
+    return min(MAX_STEPS, _MAX_ENTRIES // rows)
 
 
 def _times(blocks: Array, matrix: Array) -> Array:

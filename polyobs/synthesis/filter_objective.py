@@ -1,10 +1,11 @@
 """What a small filter minimises: a smoothed estimate of its steady errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from polyobs.certify.impulse_response import most_steps
 from polyobs.common.arrays import Array, spectral_radius
 from polyobs.lifted.general_form import Model
 from polyobs.synthesis.modal_filter import ModalFilter
@@ -20,6 +21,9 @@ _MAX_LAGS = 2**19
 # The price of a factor e in the time to forget a start, and the time up to which `impatience` adds little.
 _HASTE = 0.002
 _TOLERABLE_TIME = 3000.0
+# The proof bounds a response loosely past its last step. A filter's pole that lasts this part of those steps
+# has this price, which grows with the square of its time constant.
+_PROVABLE_SHARE, _UNPROVABLE = 1 / 8, 0.005
 # The price of states whose parts in an estimate cancel each other, which would magnify rounding.
 _CANCELLING = 2e-5
 
@@ -77,6 +81,17 @@ class ErrorModel:
         decay = self.radius ** (len(block) / inputs)
         low, high = total + part * decay / (1 - decay)
         return low, high
+
+    def proof_slack(self, model: Model) -> Array:
+        """About what the proof will add to each error, where it must bound the tail state by state."""
+        steps, (size, inputs) = most_steps(len(self.A)), self.G.shape
+        if _EXACT_LENGTH * self.time < steps:
+            return np.zeros(len(self.rows))
+        late = self.rows @ np.linalg.matrix_power(self.A, steps)
+        both = replace(self, rows=np.vstack([np.eye(size), late]), feed=np.zeros((size + len(late), inputs)))
+        low, high = both.ranges(model)
+        states, tails = np.split((high - low) / 2, [size])
+        return np.maximum(np.abs(late) @ states - tails, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +208,11 @@ class FilterFit:
         spans = 2.0 ** np.arange(len(powers))[:, None, None] * powers
         time = 1 + float(np.vdot(spans, powers))
         price = _HASTE * np.log(time) + impatience * np.log1p(time / _TOLERABLE_TIME)
-        return price, 2 * (_HASTE / time + impatience / (time + _TOLERABLE_TIME)) * spans
+        on_powers = 2 * (_HASTE / time + impatience / (time + _TOLERABLE_TIME)) * spans
+        radii = np.linalg.norm(self.filter.F, axis=1, keepdims=True)
+        prices = _UNPROVABLE / (_PROVABLE_SHARE * most_steps(len(self.system.A)) * (1 - radii)) ** 2
+        on_powers[0, n:, n:] += 2 * prices / (1 - radii) * self.filter.F / np.where(radii > 0, radii, 1.0)
+        return price + prices.sum(), on_powers
 
     def _cancelling(self) -> tuple[float, Array, Array]:
         """The price of terms of P ξ that outweigh their estimate's error; its gradient on P and on ξ."""

@@ -84,9 +84,11 @@ def grow(model: Model, aims: Array, *, tolerance: float = 0.0, evenly: bool = Fa
     )  # fmt: skip
 
     def judged(f: ModalFilter) -> GrownFilter:
-        low, high = ErrorModel.of(scaled, f).ranges(scaled)
+        system = ErrorModel.of(scaled, f)
+        low, high = system.ranges(scaled)
+        errors = (high - low) / 2 + system.proof_slack(scaled)
         f = replace(f, gain=model.basis @ from_units(f.gain, x, y), H=f.H / y, direct=f.direct / y)
-        return GrownFilter(f, (high - low) / 2, (high + low) / 2, goal.score((high - low) / 2)[0])
+        return GrownFilter(f, errors, (high + low) / 2, goal.score(errors)[0])
 
     best, parents, scores = judged(start), [start], list[float]()
     for order in count():

@@ -3,12 +3,12 @@ import json
 import numpy as np
 import pytest
 
-from polyobs import GapWarning, InputError, LimitError, compare, design, load_design, save_design
+from polyobs import GapWarning, InputError, LimitError, analyze, compare, design, load_design, save_design
 from polyobs.cli.main import main
 from polyobs.codegen.c_export import multiplications_per_step
 from polyobs.lifted.general_form import Model
 from polyobs.synthesis import filter_metric
-from polyobs.synthesis.filter_objective import Objective
+from polyobs.synthesis.filter_objective import ErrorModel, Objective
 from polyobs.synthesis.modal_filter import ModalFilter
 from tests.oracles import errors_of_run, measured_worst_inputs
 from tests.plants import AWKWARD, TURN, make, paper, rescaled, shared
@@ -110,6 +110,18 @@ def test_the_gradient_agrees_with_differences(name):
     np.testing.assert_allclose(
         goal.evaluate(f).value_and_gradient()[1], np.subtract(up, down) / 2e-7, rtol=1e-3, atol=1e-5
     )
+
+
+def test_the_search_foresees_what_the_proof_adds_for_very_slow_poles():
+    problem, poles = make([[0.5]], [[1]]), 1 - np.array([2e-6, 2.2e-6])
+    f = ModalFilter(
+        np.zeros((1, 1)), (1, 1), poles, np.ones((2, 1)), np.array([[1e-5, -1e-5]]), np.zeros((1, 1))
+    )
+    model = Model.of(problem, None, "predictor")
+    system, proved = ErrorModel.of(model, f), analyze(problem, f.policy(2, False, None)).steady_bound
+    exact = system.ranges(model)[1]
+    assert proved > 1.5 * exact
+    assert exact + system.proof_slack(model) == pytest.approx(proved, rel=0.2)
 
 
 def test_only_a_gap_that_was_asked_for_is_warned_of():
