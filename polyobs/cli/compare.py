@@ -77,8 +77,8 @@ def _print_bounds(lifted: Design, designs: Mapping[str, Design | str], floors: M
     say(f'{common.FLOOR_LEGEND} "kalman" is the steady Kalman filter.')
     common.say_scope(lifted)
     if not lifted.problem.parameters:
-        percent = f"{100 * lifted.gap:g}"
-        say(f"The lifted method stops within {percent} % of the steady floor; --gap takes it nearer.")
+        reached = common.percent(common.gaps(lifted, lifted.steady_bound, floors["steady_floor"]).max())
+        say(f"The lifted method's largest steady gap to the floor is {reached}; --gap sets its aim.")
     _print_reasons(designs)
 
 
