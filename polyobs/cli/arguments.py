@@ -231,7 +231,7 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
     _problem(command, "; its bounds are a guess, and may be left out")
     _timed_log(command)
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--accuracy", metavar="NUMBER", help="the half-width of each reference's error", **several)
+    add("--accuracy", metavar="NUMBER", help="the largest error of each --reference column", **several)
     add(
         "--keep",
         metavar="BOUND",
@@ -239,7 +239,12 @@ def _calibrate(command: argparse.ArgumentParser) -> None:
         "noise, or d1, d2, ... for one disturbance",
         **several,
     )
-    add("--margin", type=float, metavar="FACTOR", help="multiply the least bounds by this (default 1.5)")
+    add(
+        "--margin",
+        type=float,
+        metavar="FACTOR",
+        help="a safety factor on the smallest bounds that explain the log (default 1.5)",
+    )
     add("--outliers", type=int, metavar="N", help="how many samples may be left unexplained (default 0)")
     _files(command, "save the problem with the bounds found (.toml or .json)", "the report")
 

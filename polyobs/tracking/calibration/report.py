@@ -135,7 +135,7 @@ def tables(c: Calibration) -> Iterator[Table]:
     )
     errors = zip(c.problem.states, c.steady_error_before, c.steady_error_after, strict=True)
     yield (
-        ("steady error of", "before", "after", "rests on"),
+        ("best steady bound of", "before", "after", "depends on"),
         [
             [s, _figure(a), _figure(b), "the guess" if s in c.resting_on_guess else "the record"]
             for s, a, b in errors
@@ -143,9 +143,9 @@ def tables(c: Calibration) -> Iterator[Table]:
     )
     if len(c.curve):
         yield (
-            ("the least that explain it", *(f"pair {i + 1}" for i in range(len(c.curve)))),
+            ("pairs that just explain it", *(f"pair {i + 1}" for i in range(len(c.curve)))),
             [
-                [f"{key} × after", *(f"{v:.3g}" for v in row)]
+                [f"{key} / its result", *(f"{v:.3g}" for v in row)]
                 for key, row in zip(("disturbance", "noise"), c.curve.T, strict=True)
             ],
         )
@@ -153,11 +153,14 @@ def tables(c: Calibration) -> Iterator[Table]:
 
 def sentences(c: Calibration, place: Callable[[int], str] = str) -> Iterator[str]:
     """The report below its tables. `place` says where a sample is."""
+    yield 'A half-width is "fixed" if the record determines it, and a clearly different one is less likely.'
+    if len(c.curve):
+        yield "Each pair explains the record with no margin: more disturbance allows less noise."
     if c.deciding_samples:
         places = listed([place(k) for k in c.deciding_samples])
-        yield f"These samples decide the scale, the weightiest first: {places}."
+        yield f"These samples decide the size of the bounds, the most important first: {places}."
     if c.outliers:
-        yield f"These samples were let go as outliers: {', '.join(place(k) for k in c.outliers)}."
+        yield f"These samples were left unexplained, as outliers: {', '.join(place(k) for k in c.outliers)}."
     if not math.isnan(c.last_third):
         yield f"The last third of the record needs {c.last_third:.2f} times the bounds that the rest needs."
     if c.parameters:
