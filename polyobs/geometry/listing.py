@@ -11,7 +11,7 @@ from polyobs.common.arrays import EPS, Array
 from polyobs.errors import LimitError
 from polyobs.geometry.box import Box, shape_of
 from polyobs.geometry.elimination import column_scales, echelon
-from polyobs.geometry.hv_arrays import MAX_POINTS, Generators, Halfspaces, most_faces
+from polyobs.geometry.hv_arrays import MAX_POINTS, Generators, Halfspaces, most_faces, too_large
 from polyobs.geometry.incidence import neighbours
 from polyobs.geometry.representations import CHEAP_FACES, Hull, Intersection, Shape
 from polyobs.geometry.rounding import RESOLUTION, ROUNDING, flushed, highest, product, slack
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 # The most linear programs that listing one set may solve.
 MAX_LISTING_PROGRAMS = 5000
+
+# Beyond six dimensions, a sweep is not begun on rows that could have more vertices than this.
+_MOST_POSSIBLE = 50_000_000
 
 # Up to this many summands are added vertex by vertex. More are traced from their supports.
 _FEW_SUMMANDS = 16
@@ -164,6 +167,7 @@ def _swept(P: Shape, edge: Array) -> Shape:
 
     Each pair of neighbouring facets, one facing along the segment and one against it, gives a new one.
     """
+    require_few_vertices(len(P.halfspaces.A), P.dim)
     vertices, H = P.generators.vertices, P.facets  # in this order, the facets take no linear programs
     rates = product(H.A, edge)
     i, j = neighbours(H.A, H.b, vertices, P.grain)
@@ -176,6 +180,12 @@ def _swept(P: Shape, edge: Array) -> Shape:
     rows = np.vstack([rows, flushed(ahead + behind, np.abs(ahead) + np.abs(behind), ROUNDING)])
     A = rows[:, :-1]
     return Intersection(Halfspaces.of(A, rows[:, -1] + highest(A, np.array([-edge, edge]))), P.grain)
+
+
+def require_few_vertices(rows: int, dim: int) -> None:
+    """Refuse at once where listing the vertices would, as a rule, be refused only after a long time."""
+    if dim > 6 and rows > 2 * dim and most_faces(rows, dim) > _MOST_POSSIBLE:
+        raise too_large(rows, dim, "too many of them")
 
 
 def skeleton(image: "Image") -> Hull:

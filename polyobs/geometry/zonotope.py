@@ -97,7 +97,8 @@ class ZonotopeFacets(Intersection):
         if facet_count(len(self._edges), self._rank) > MAX_FACES:
             raise LimitError(
                 f"a zonotope with {len(self._edges)} generators in {self._rank} dimensions has more than "
-                f"{MAX_FACES} facets: use support, in, constraints and the operators, which list none"
+                f"{MAX_FACES} facets: A, vertices and the left side of P - Q need them, but support, in "
+                "and constraints do not"
             )
         frame = outline.cloud.frame @ _rounding_frame(self._edges @ outline.cloud.frame)
         self._rows = unit_rows(self._edges @ frame)

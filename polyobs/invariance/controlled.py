@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from polyobs.common.arrays import Array, as_count, spectral_radius
 from polyobs.errors import GapWarning, LimitError
 from polyobs.geometry.elimination import column_scales
+from polyobs.geometry.listing import require_few_vertices
 from polyobs.geometry.lp import LinearProgram
 from polyobs.geometry.polyhedron import Polyhedron, converted
 from polyobs.geometry.rounding import CONTAINMENT, blocks, in_range, product
@@ -32,8 +33,9 @@ DEFAULT_TOLERANCE = 0.01
 MAX_CONTROLLED_VERTICES = 300_000
 _QUICK_VERTICES = 5000
 
-# An iteration whose steps cut ever more rows, and more than this, is not going to end.
+# An iteration whose steps cut ever more rows, and more than this, is not going to end; or not soon.
 _HOPELESS_CUTS = 1000
+_QUICK_CUTS = 100
 
 # With more states than this, even the first exact step is costly.
 _QUICK_STATES = 6
@@ -144,10 +146,10 @@ class _Iteration:
 
     def run(self, patient: bool, *, hopeless_too: bool = False) -> Polyhedron | None:
         """The largest set, or None if it is past the budget."""
-        budget = MAX_CONTROLLED_VERTICES if patient else _QUICK_VERTICES
+        budget, most = (MAX_CONTROLLED_VERTICES, _HOPELESS_CUTS) if patient else (_QUICK_VERTICES, _QUICK_CUTS)
         with suppress(LimitError):
             while not self.is_stuck and len(self.cuts) <= self.most_steps:
-                is_hopeless = max(self.cuts, default=0) > _HOPELESS_CUTS and self.cuts[-1] == max(self.cuts)
+                is_hopeless = max(self.cuts, default=0) > most and self.cuts[-1] == max(self.cuts)
                 if self.vertices > budget or (is_hopeless and not hopeless_too):
                     return None
                 if self._step():
@@ -168,6 +170,7 @@ class _Iteration:
             self.omega = checked_within(omega, s.X)
             return True
         omega = omega & Polyhedron(cuts[:, :-1], cuts[:, -1])
+        require_few_vertices(len(omega.A), omega.dim)
         self.vertices += len(omega.vertices)
         self.cuts.append(len(cuts))
         self.omega = omega.minimal()

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from polyobs.common.arrays import Array, as_count
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.image import Lifting
+from polyobs.geometry.listing import require_few_vertices
 from polyobs.geometry.polyhedron import Polyhedron, converted, coupled, from_lifting
 from polyobs.geometry.rounding import ROUNDING, in_range, product
 from polyobs.invariance.arguments import disturbance_set, inputs_of, set_in, single_matrix
@@ -123,7 +124,8 @@ def controllable_set(
             return from_lifting(plans(A, B, [*[X] * steps, K], [U] * steps, W.support_point(np.zeros(n))))
         try:
             for _ in range(steps - 1):
-                K = (X & converted(K - W + -B @ U).preimage(A)).minimal()
+                require_few_vertices(len(K.A), n)
+                K = X & converted(K.minimal() - W + -B @ U).preimage(A)
             return X & (K - W + -B @ U).preimage(A)
         except LimitError:
             raise LimitError(
