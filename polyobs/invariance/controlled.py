@@ -146,7 +146,9 @@ class _Iteration:
 
     def run(self, patient: bool, *, hopeless_too: bool = False) -> Polyhedron | None:
         """The largest set, or None if it is past the budget."""
-        budget, most = (MAX_CONTROLLED_VERTICES, _HOPELESS_CUTS) if patient else (_QUICK_VERTICES, _QUICK_CUTS)
+        budget, most = (
+            (MAX_CONTROLLED_VERTICES, _HOPELESS_CUTS) if patient else (_QUICK_VERTICES, _QUICK_CUTS)
+        )
         with suppress(LimitError):
             while not self.is_stuck and len(self.cuts) <= self.most_steps:
                 is_hopeless = max(self.cuts, default=0) > most and self.cuts[-1] == max(self.cuts)

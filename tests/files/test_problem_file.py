@@ -246,3 +246,17 @@ def test_a_square_E_without_a_disturbance_is_not_taken_for_a_mass_matrix(tmp_pat
     (tmp_path / "p.toml").write_text(text + "disturbance = 0")
     with pytest.warns(UserWarning, match="not a mass matrix"):
         load_problem(tmp_path / "p.toml")
+
+
+def test_a_zonotope_is_read_by_its_generators(tmp_path):
+    path, start = tmp_path / "plant.toml", 'A = "[0.5 0; 0 0.5]"\nC = "[1 0]"\nnoise = 1\ninitial_error = 1\n'
+    path.write_text(start + 'disturbance = { generators = "[1 0 1; 0 1 1]", center = [1, 0] }', "utf-8")
+    assert load_problem(path).disturbance.support([[1, 1], [-1, 0]]).tolist() == [5, 1]
+    for table, words in (
+        ("generators = [[1, 0], [0, 1], [1, 1]]", "one column for each generator"),
+        ("generators = [[1], [1]], center = [0, 0, 0]", "center must hold 2"),
+        ("center = [0, 0]", "generators"),
+    ):
+        path.write_text(start + f"disturbance = {{ {table} }}", "utf-8")
+        with pytest.raises(InputError, match=words):
+            load_problem(path)
