@@ -22,8 +22,9 @@ MAX_DETERMINANTS = 5_000_000
 # other than that become one, which errs outward.
 _COPLANAR = 1e-11
 
-# How often least squares tries to show that one zonotope holds another.
-_REWEIGHTINGS = 20
+# How often least squares tries to show that one zonotope holds another, and the use of an edge that it
+# aims at. An aim of 1 would be approached from above, and never reached.
+_REWEIGHTINGS, _AIMED_LOAD = 20, 0.8
 
 
 def corners_along(directions: Array, edges: Array) -> Array:
@@ -77,10 +78,10 @@ def evidently_holds(outer: Array, inner: Array, room: Array) -> bool:
     scales, weights = 1 / np.where(room > 0, room, 1.0)[:, None], np.ones(outer.shape[1])
     for _ in range(_REWEIGHTINGS):
         shares = weights[:, None] * np.linalg.lstsq(scales * outer * weights, scales * inner, rcond=None)[0]
-        loads = np.maximum(np.abs(shares).sum(axis=1), 1.0)
-        if (np.abs(outer @ (shares / loads[:, None]) - inner).sum(axis=1) <= room).all():
+        loads = np.abs(shares).sum(axis=1)
+        if (np.abs(outer @ (shares / np.maximum(loads, 1.0)[:, None]) - inner).sum(axis=1) <= room).all():
             return True
-        weights = weights / loads
+        weights = weights / np.maximum(loads / _AIMED_LOAD, 1.0)
     return False
 
 

@@ -69,3 +69,11 @@ def test_a_series_that_is_cut_short_fails_the_check(monkeypatch):
     monkeypatch.setattr(series, "_weights", lambda terms, *_: np.ones(terms.shape[:2]))
     with pytest.raises(NumericalError, match="invariance"):
         minimal_invariant_set(0.5 * rotation(1), cube(2), explicit=False)
+
+
+def test_invariance_shows_without_facets_where_the_states_are_unlike():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        A, W = stable(6, 0.5, rng), np.diag(10 ** rng.uniform(-2, 0, 6)) @ cube(6)
+        Z = minimal_invariant_set(A, W, explicit=False)
+        assert A @ Z + W <= Z
