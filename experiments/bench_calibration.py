@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 import polyobs
 
 TRUTH = np.array([1.0, 0.5, 0.002, 0.004])
-MOST_FOR_HIGHS = 5000
+MOST_FOR_HIGHS, HIGHS_SECONDS = 2000, 30
 
 
 def plant(bounds: np.ndarray) -> polyobs.Problem:
@@ -32,7 +32,7 @@ def plant(bounds: np.ndarray) -> polyobs.Problem:
 
 
 def least_multiple(problem: polyobs.Problem, y: np.ndarray, bounds: np.ndarray) -> float:
-    """The least multiple of the bounds that explains y, by one call of HiGHS."""
+    """The least multiple of the bounds that explains y, by HiGHS's interior-point method."""
     rows, eye = len(y), sparse.eye_array
     move = sparse.kron(eye(rows - 1, rows, k=1), np.eye(4)) - sparse.kron(eye(rows - 1, rows), problem.A)
     pushes = -sparse.kron(eye(rows - 1), problem.E * bounds[:2])
@@ -41,7 +41,10 @@ def least_multiple(problem: polyobs.Problem, y: np.ndarray, bounds: np.ndarray) 
     centres = np.r_[(y / bounds[2:]).ravel(), np.zeros(2 * rows - 2)]
     below = sparse.hstack([sparse.vstack([errors, -errors]), -np.ones((2 * len(centres), 1))])
     cost = np.eye(1, below.shape[1], below.shape[1] - 1)[0]
-    return linprog(cost, below, np.r_[centres, -centres], equal, np.zeros(move.shape[0]), (None, None)).fun
+    limits, options = np.r_[centres, -centres], {"time_limit": HIGHS_SECONDS}
+    zeros = np.zeros(move.shape[0])
+    found = linprog(cost, below, limits, equal, zeros, (None, None), "highs-ipm", options=options)
+    return found.fun if found.success else np.nan
 
 
 def mebibytes() -> float:
