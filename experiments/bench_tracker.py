@@ -1,7 +1,7 @@
 """What a step of the tracker costs: against linprog and ZonoOpt, against the number of states, and over time.
 
 Times are of this process's CPU. ZonoOpt is left out unless it is installed (`pip install zonoopt`), and the
-published plants unless POLYOBS_DATA is set. Arguments choose among the parts: peers, states and long.
+published plants unless POLYOBS_DATA is set. Arguments choose among the parts: peers, widths, states, long.
 """
 
 import json
@@ -11,6 +11,7 @@ import sys
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from runpy import run_path
 from time import process_time
 from typing import Any
 
@@ -19,7 +20,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
-from polyobs import Problem, Tracker, load_problem
+from polyobs import Problem, Tracker, load_problem, smooth
 from polyobs.common.arrays import Array
 from polyobs.model.problem import bounds_of, sampled_problem
 
@@ -131,6 +132,26 @@ def peers() -> None:
         print(line, flush=True)
 
 
+def widths() -> None:
+    history = run_path(str(Path(__file__).parents[1] / "tests" / "tracking" / "history.py"))
+    print("Width over the whole history's: exact, smooth, zonotope; then with 80 % of the samples missing")
+    folder = os.environ.get("POLYOBS_DATA")
+    for path in sorted(Path(folder, "plants").glob("*.json")) if folder else ():
+        plant, ratios = Problem(**json.loads(path.read_text())), []
+        for missing in (0, 0.8) if len(plant.A) <= 11 else ():
+            problem, y, u = history["at_rest"](plant, 200, missing=missing)
+            ends = np.eye(len(plant.A))[[0, -1]]
+            last, middle = (history["whole_history"](problem, y, u, k, ends) for k in (199, 100))
+            for track, k, (lower, upper) in (
+                (Tracker(problem).run(y, u), 199, last),
+                (smooth(problem, y, u), 100, middle),
+                (Tracker(problem, method="zonotope").run(y, u), 199, last),
+            ):
+                ratios.append(np.prod(ends @ (track.upper - track.lower)[k] / (upper - lower)) ** 0.5)
+        if ratios:
+            print(f"{path.stem:30}", *(f"{ratio:7.3f}" for ratio in ratios), flush=True)
+
+
 def states() -> None:
     print("A step in ms on a chain of masses: states, outputs, zonotope, exact; the zonotope's width over it")
     for masses in (1, 2, 3, 6, 12, 24):
@@ -154,7 +175,7 @@ def long() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, states, long)}
+    parts = {part.__name__: part for part in (peers, widths, states, long)}
     with threadpool_limits(1):
         for chosen in sys.argv[1:] or parts:
             parts[chosen]()

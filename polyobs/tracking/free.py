@@ -68,9 +68,8 @@ def _spanned(vectors: list[list[Any]]) -> FreeDirections | None:
         return None
     rows = echelon.tolist()[:rank]
     free, n = FreeDirections(rows), len(rows[0])
-    if max(entry.height_bits() for row in rows for entry in row) > min(
-        _BITS * (n + 2) ** 2, _MOST_BITS / n**2
-    ):
+    bits = max(entry.height_bits() for row in rows for entry in row)
+    if bits > min(_BITS * (n + 2) ** 2, _MOST_BITS / n**2):
         return FreeDirections(_exact(np.eye(n)[free.touched]).tolist())
     return free
 

@@ -130,7 +130,7 @@ static PyObject *maximise(PyObject *module, PyObject *arguments)
     int **indices[] = {&s.first, &s.last, &s.active, &s.basic, &s.place};
     for (size_t k = 0; k < sizeof indices / sizeof *indices; k++) *indices[k] = take(&memory, total, sizeof(int));
     double *scale, *cost, *moved, *tilt;
-    double **vectors[] = {&s.lower, &s.upper, &s.value, &s.reduced, &s.alpha,
+    double **vectors[] = {&s.lower, &s.upper, &s.value, &s.reduced, &s.alpha, &s.weight, &s.edge,
                           &s.rho,   &s.change, &scale,  &cost,      &moved,   &tilt};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = take(&memory, total, sizeof(double));
     double *entries = take(&memory, (size_t)(m + 1) * n, sizeof(double));

@@ -108,9 +108,8 @@ static void exchange(Simplex *s, int p, int q)
 }
 
 /* The values of the basic variables, from those of the others. The second round mends the first's rounding. */
-static void update_values(Simplex *s, int rounds)
+static void update_values(Simplex *s, double *x, int rounds)
 {
-    double *x = s->value;
     while (rounds--) {
         for (int a = 0; a < s->size; a++) {
             int i = s->active[a];
@@ -122,7 +121,27 @@ static void update_values(Simplex *s, int rounds)
         if (s->place[s->columns + i] < 0) x[s->columns + i] = dot(s->row[i], x, s->first[i], s->last[i]);
 }
 
-/* The basic variable whose violation is the largest share of its range, or -1. */
+static inline double range(const Simplex *s, int v) { return s->upper[v] - s->lower[v]; }
+
+/* Harris's Devex weights, before p leaves and q enters. A weight estimates the length of a variable's row of
+   the tableau, with each variable measured in its own range. */
+static void update_weights(Simplex *s, int p, int q)
+{
+    int total = s->columns + s->rows;
+    for (int v = 0; v < total; v++) s->edge[v] = s->alpha[v] * range(s, v);
+    s->edge[p] = range(s, p);
+    double length = sqrt(dot(s->edge, s->edge, 0, total)) / fabs(s->alpha[q]);
+    memset(s->edge, 0, total * sizeof(double));
+    s->edge[q] = 1;
+    update_values(s, s->edge, 1);
+    for (int v = 0; v < total; v++) {
+        double weight = fabs(s->edge[v]) * length;
+        s->weight[v] = weight > s->weight[v] ? weight : s->weight[v];
+    }
+    s->weight[q] = length;
+}
+
+/* The basic variable whose violation is the largest for its weight, or -1. */
 static int most_violated(Simplex *s)
 {
     int worst = -1;
@@ -132,7 +151,7 @@ static int most_violated(Simplex *s)
         double above = s->value[v] - s->upper[v], below = s->lower[v] - s->value[v];
         double violation = above > below ? above : below;
         if (violation <= FEASIBLE || s->excused[v]) continue;
-        double range = s->upper[v] - s->lower[v], score = violation / (range > EQUATION ? range : EQUATION_RANGE);
+        double score = violation / s->weight[v];
         if (score > most) most = score, worst = v;
     }
     return worst;
@@ -228,7 +247,8 @@ HOT int simplex_solve(Simplex *s, const double *cost, double *ray)
     reduced_costs(s, cost, s->reduced);
     memset(s->excused, 0, total);
     for (int v = 0; v < total; v++) s->value[v] = is_basic(s, v) ? 0 : s->reduced[v] > 0 ? s->upper[v] : s->lower[v];
-    update_values(s, 2);
+    for (int v = 0; v < total; v++) s->weight[v] = range(s, v) > EQUATION ? range(s, v) : EQUATION_RANGE;
+    update_values(s, s->value, 2);
     for (int pivots = 0; pivots < 100 + 10 * s->rows; pivots++) {
         int p = most_violated(s);
         if (p < 0) return 0;
@@ -244,11 +264,12 @@ HOT int simplex_solve(Simplex *s, const double *cost, double *ray)
             s->excused[p] = 1;
             continue;
         }
+        update_weights(s, p, q);
         double step = s->reduced[q] / s->alpha[q];
         add(s->reduced, -step, s->alpha, 0, total);
         s->reduced[q] = 0, s->reduced[p] = step, s->value[p] = bound;
         exchange(s, p, q);
-        update_values(s, 1);
+        update_values(s, s->value, 1);
     }
     return 0;
 }

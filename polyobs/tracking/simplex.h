@@ -30,7 +30,7 @@ typedef struct {
     double *inverse;
 
     /* By variable. */
-    double *value, *reduced, *alpha;
+    double *value, *reduced, *alpha, *weight, *edge;
     char *excused; /* its violation is rounding, and no pivot can mend it */
     Breakpoint *breakpoints;
 

@@ -110,6 +110,7 @@ class Window(NamedTuple):
         kept = segments[dropped:]
         if dropped and maxima is not None:
             kept = (_inheriting(kept[0], segments[:dropped], maxima.multipliers), *kept[1:])
+            self.bases.clear()  # What is left of a basis is a worse start than none.
         if self.archive is not None:
             self.archive[last.number :] = [(last, segments[0].number)]
             self.archive[kept[0].number] = (kept[0], self.archive[kept[0].number][1])
