@@ -1,7 +1,5 @@
 """Zonotopes whose arithmetic is rounded outward, and Combastel's Kalman filter on them."""
 
-from functools import cache
-
 import numpy as np
 
 from polyobs.common.arrays import Array
@@ -9,8 +7,6 @@ from polyobs.tracking.steps import Ranges, rounding
 
 # Added to every allowance for rounding, because a product that underflows has no relative error bound.
 _UNDERFLOW = 1e-290
-
-_identity = cache(np.eye)
 
 
 class Zonotope:
@@ -51,7 +47,7 @@ class Zonotope:
         slack = self._spread(A) + radius
         parts = [A.dot(self.generators), G]
         if least is None:
-            parts, slack = [*parts, _identity(len(b)) * slack], np.zeros(len(b))
+            parts, slack = [*parts, np.diag(slack)], np.zeros(len(b))
         elif np.count_nonzero(large := slack > least):
             parts, slack = [*parts, np.diag(slack)[:, large]], np.where(large, 0.0, slack)
         return Zonotope(A.dot(self.centre) + b, np.concatenate(parts, axis=1), slack)
