@@ -51,12 +51,14 @@ def record(problem: Problem, steps: int) -> tuple[Array, Array, Array]:
     return x, x @ problem.C.T + problem.noise.sample(steps, rng), np.zeros((steps, problem.B.shape[1]))
 
 
-def tracked(problem: Problem, steps: int = TIMED, **options: Any) -> tuple[Any, float]:
+def tracked(
+    problem: Problem, steps: int = TIMED, warm_up: int = WARM_UP, **options: Any
+) -> tuple[Any, float]:
     """The rows after the warm-up, and the seconds that each took."""
-    (x, y, u), tracker = record(problem, WARM_UP + steps), Tracker(problem, **options)
-    tracker.run(y[:WARM_UP], u[:WARM_UP])
-    track, seconds = timed(tracker.run, y[WARM_UP:], u[WARM_UP:])
-    assert track.consistent.all() and ((track.lower <= x[WARM_UP:]) & (x[WARM_UP:] <= track.upper)).all()
+    (x, y, u), tracker = record(problem, warm_up + steps), Tracker(problem, **options)
+    tracker.run(y[:warm_up], u[:warm_up])
+    track, seconds = timed(tracker.run, y[warm_up:], u[warm_up:])
+    assert track.consistent.all() and ((track.lower <= x[warm_up:]) & (x[warm_up:] <= track.upper)).all()
     return track, seconds / steps
 
 
@@ -155,8 +157,8 @@ def widths() -> None:
 def states() -> None:
     print("A step in ms on a chain of masses: states, outputs, zonotope, exact; the zonotope's width over it")
     for masses in (1, 2, 3, 6, 12, 24):
-        problem = chain(masses)
-        (wide, quick), (narrow, slow) = (tracked(problem, 48, method=m) for m in ("zonotope", "exact"))
+        problem, steps = chain(masses), (48, WARM_UP) if masses < 24 else (16, 48)
+        (wide, quick), (narrow, slow) = (tracked(problem, *steps, method=m) for m in ("zonotope", "exact"))
         ratio = np.exp(np.log((wide.upper - wide.lower) / (narrow.upper - narrow.lower)).mean())
         print(
             f"{2 * masses:6}{len(problem.C):6}{quick * 1e3:10.2f}{slow * 1e3:10.1f}{ratio:8.2f}", flush=True
