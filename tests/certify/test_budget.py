@@ -41,4 +41,4 @@ def test_the_command_names_the_largest_share(capsys):
     result = json.loads(capsys.readouterr().out)
     assert main(["design", "dc-motor"]) == 0
     text, shares = capsys.readouterr().out, np.array(result["budget"][0])
-    assert f"{result['sources'][shares.argmax()]} for {result['names'][0]} (" in text
+    assert f"{result['sources'][shares.argmax()]}, for {result['names'][0]} (" in text
