@@ -243,9 +243,9 @@ OWN: dict[str, Callable[[], Problem]] = {
 }  # fmt: skip
 
 
-def chosen_plants(names: Sequence[str]) -> dict[str, Problem]:
-    """The plants with these names, or all that are at hand if no name is given."""
-    plants = {name: make() for name, make in OWN.items()}
+def chosen_plants(names: Sequence[str], more: dict[str, Problem] | None = None) -> dict[str, Problem]:
+    """The plants with these names, or all that are at hand, and `more`, if no name is given."""
+    plants = (more or {}) | {name: make() for name, make in OWN.items()}
     if folder := os.environ.get("POLYOBS_DATA"):
         plants |= {path.stem: load_problem(path) for path in sorted(Path(folder, "plants").glob("*.json"))}
     if unknown := [name for name in names if name not in plants]:

@@ -1,7 +1,5 @@
 """Trade accuracy against memory for a small processor, and export the chosen estimator as C."""
 
-import warnings
-
 import polyobs
 from polyobs import export_c
 
@@ -17,12 +15,15 @@ problem = polyobs.Problem(
     inputs=["force"],
 )
 
-# A short filter cannot reach the floor. The table shows what that costs, so the warning is not needed.
-warnings.simplefilter("ignore", polyobs.GapWarning)
-for memory in (2, 8, 32):
-    d = polyobs.design(problem, memory=memory)
-    code = export_c(d, f"cart_{memory}.c", table_rows=32)
-    print(
-        f"{code.source}: {code.memory_bytes} bytes, {code.multiplications} multiplications per step, "
-        f"bound / floor {(d.steady_bound / d.steady_floor).round(3)}"
-    )
+# `order=k` makes a filter with k states beyond the plant's, and the default design has taps in their place.
+designs = {f"order_{order}": polyobs.design(problem, order=order) for order in (0, 2, 4)}
+designs["taps"] = polyobs.design(problem)
+
+print(f"{'file':24}{'bytes':>7}{'multiplications':>17}{'rounding adds':>15}  bound / floor")
+for name, d in designs.items():
+    for precision in ("single", "double"):
+        code = export_c(d, f"cart_{name}_{precision}.c", precision=precision, table_rows=32)
+        print(
+            f"{code.source.name:24}{code.memory_bytes:7}{code.multiplications:17}{code.rounding:15.2%}  "
+            f"{(d.steady_bound / d.steady_floor).round(3)}"
+        )
