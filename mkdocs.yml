@@ -10,6 +10,7 @@ watch: [README.md, CONTRIBUTING.md, polyobs]
 # A new page needs one line here. Its first heading is its title, unless one is given.
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Estimating:
       - methods.md
       - guarantees.md

@@ -46,6 +46,7 @@ def test_it_installs_and_designs(route, tmp_path):
     there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     assert str(site) in run(sys.executable, "-c", "import polyobs; print(polyobs.__file__)", **there)
     assert (site / "polyobs" / "py.typed").exists()
+    assert (site / "polyobs" / "examples" / "winding.csv").exists()
     assert list((site / "polyobs" / "tracking").glob("_kernel.*"))
     run(site / "bin" / "polyobs", "design", "dorea-pimenta", "-o", "d.json", **there)
     assert (
