@@ -77,11 +77,17 @@ class AffineForm:
         return self * other.through(_RECIPROCAL)
 
     def __pow__(self, other: "AffineForm") -> "AffineForm":
-        if other.lower != other.upper or math.isinf(other.lower):
-            return (other * self.through(CURVES["log"])).through(CURVES["exp"])
-        if other.lower in (0, 1):
-            return self if other.lower else AffineForm.between(1.0, 1.0)
-        return self.through(power(other.lower))
+        if other.lower == other.upper and math.isfinite(other.lower):
+            if other.lower in (0, 1):
+                return self if other.lower else AffineForm.between(1.0, 1.0)
+            return self.through(power(other.lower))
+        # A negative base has a power of either sign at a whole exponent, and none at any other.
+        if self.lower < 0:
+            return AffineForm.between(-_INF, _INF)
+        if self.lower == 0 and other.lower >= 0 and self.upper < _INF:
+            top = self.upper or 1.0  # The power rises with its base.
+            return AffineForm.between(0.0, (AffineForm.between(top, top) ** other).upper)
+        return (other * self.through(CURVES["log"])).through(CURVES["exp"])
 
     def through(self, curve: Curve) -> "AffineForm":
         """The curve's value at this quantity."""

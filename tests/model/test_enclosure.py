@@ -138,6 +138,17 @@ def test_a_pole_or_the_end_of_a_domain_gives_no_bound(function, lower, upper):
     assert (e.remainder[0], e.lower[0], e.upper[0]) == (np.inf, -np.inf, np.inf)
 
 
+@pytest.mark.parametrize("exponent", [(1, 3), (2.9, 3.1), (3, 3)])
+def test_a_negative_base_keeps_its_sign_at_a_whole_exponent(exponent):
+    e = enclose(lambda z: z[0] ** (z[1] / 3 * 3), np.array([-2.0, exponent[0]]), np.array([1.0, exponent[1]]))
+    assert e.lower[0] <= (-2) ** 3
+
+
+def test_an_uncertain_power_is_bounded_down_to_a_base_of_zero():
+    e = enclose(lambda z: z[0] ** z[1], np.array([0, 0.4]), np.array([4, 0.5]))
+    assert [*e.lower, *e.upper] == pytest.approx([0, 2])
+
+
 def test_an_unbounded_variable_spoils_only_what_it_must():
     box = np.array([0, -np.inf]), np.array([1, np.inf])
     e = enclose(lambda z: [z[0] + 0.1 * z[1], np.sin(z[1]), np.clip(z[1], 0, 2), z[0] * z[1]], *box)
