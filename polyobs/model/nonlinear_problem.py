@@ -50,7 +50,7 @@ class NonlinearProblem:
     parameters : sequence of Parameter, optional
         The entries of p, in order. They have no matrices.
     state_limits : float, array_like or Polyhedron, optional
-        What x is known to keep to at every sample: half-widths, (states,), or any polyhedron. They keep a
+        What x is known to keep to at every step: half-widths, (states,), or any polyhedron. They keep a
         wide set away from a singularity of f or h, and let a tracker start again after a contradiction.
     states, inputs, outputs : sequence of str, optional
         Names. The length of `inputs` is that of u, which is empty without it.

@@ -70,8 +70,8 @@ class Problem:
     output_offset : array_like, (outputs,), optional
         The constant terms; zero by default.
     state_limits, input_limits : float, array_like or Polyhedron, optional
-        What x and u are known to keep to at every sample: half-widths, which may be ``inf``, or any
-        polyhedron, bounded or not.
+        What x and u are known to keep to at every step, whether it has a sample or not: half-widths, which
+        may be ``inf``, or any polyhedron, bounded or not.
     parameters : sequence of Parameter, optional
         Uncertain or measured numbers. The plant's A is ``A + Σ value × Parameter.A``, and likewise B, C, D.
 

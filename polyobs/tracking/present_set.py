@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron, from_lifted
 from polyobs.tracking.engine import Belief
 from polyobs.tracking.program import as_slabs
@@ -22,7 +23,7 @@ def present_set(belief: Belief, limits: Slabs | None, n: int) -> Polyhedron:
         state, program, first = window.state, as_slabs(blocks), window.open.block.column - blocks[0].column
     size, slack = len(state.centre), state.slack + rounding(0) * state.size
     bounded = np.hstack([np.zeros((size, first)), state.generators, np.diag(slack)])
-    G = bounded if free is None else np.hstack([bounded, free.lines()])
+    G = bounded if free is None else _beside(bounded, free.lines())
     parts = [program._replace(rows=np.pad(program.rows, ((0, 0), (0, G.shape[1] - program.rows.shape[1]))))]
     for rows, lower, upper in filter(None, (Slabs(np.eye(size), *box), limits)):
         middle, margin = rows @ state.centre, rounding(size) * np.abs(rows) @ state.size
@@ -32,3 +33,9 @@ def present_set(belief: Belief, limits: Slabs | None, n: int) -> Polyhedron:
     reach = np.where(np.arange(G.shape[1]) < bounded.shape[1], 1.0, np.inf)
     cutting = b < np.where(A[:, reach > 1].any(axis=1), np.inf, np.abs(A).sum(axis=1))
     return from_lifted(G[:n], state.centre[:n], lower=-reach, upper=reach, A=A[cutting], b=b[cutting])
+
+
+def _beside(bounded: Array, lines: Array) -> Array:
+    """Both kinds of column. A state that is free by itself drops the rest, which would only set its scale."""
+    alone = lines[:, np.count_nonzero(lines, axis=0) == 1].any(axis=1)
+    return np.hstack([np.where(alone[:, None], 0.0, bounded), lines])

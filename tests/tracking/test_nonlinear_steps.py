@@ -8,7 +8,7 @@ from experiments.bench_uncertain import cell, linearised_ratio, oscillator, pend
 from experiments.papers_with_noise import fiacchini_millerioux, tuna
 from polyobs import InputError, NonlinearProblem, Parameter, Polyhedron, Tracker, design, estimate_log, smooth
 from tests.tracking.history import draw
-from tests.tracking.test_parameter_steps import KINDS, assert_holds, parameter_path
+from tests.tracking.test_parameter_steps import KINDS, assert_holds, assert_set_holds, parameter_path
 
 CURVES = [
     np.sin,
@@ -59,11 +59,12 @@ def test_no_state_and_no_parameter_is_ever_lost(seed):
     measured = [p.kind == "measured" for p in problem.parameters]
     theta = values[:, measured] if any(measured) else None
     options = [{}, {"method": "zonotope"}, {"form": "predictor"}, None][seed % 4]
-    track = (
-        smooth(problem, y, u, theta=theta)
-        if options is None
-        else Tracker(problem, **options).run(y, u, theta=theta)
-    )
+    if options is None:
+        track = smooth(problem, y, u, theta=theta)
+    else:
+        tracker = Tracker(problem, **options)
+        track = tracker.run(y, u, theta=theta)
+        assert_set_holds(tracker, track, x[-1])
     assert_holds(track, x, values)
     assert np.isfinite(track.upper - track.lower).all()
 

@@ -54,6 +54,14 @@ def assert_holds(track, x, values):
     assert ((track.parameters_lower <= values) & (values <= track.parameters_upper)).all()
 
 
+def assert_set_holds(tracker, track, state):
+    """The set has the state, and reaches no further than the last row's interval."""
+    lower, upper = tracker.set.bounding_box()
+    spare = 1e-4 * (track.upper - track.lower)[-1] + 1e-9 * np.abs(state)
+    assert state in tracker.set and ((lower <= state) & (state <= upper)).all()
+    assert ((track.lower[-1] - spare <= lower) & (upper <= track.upper[-1] + spare)).all()
+
+
 def random_problem(seed, kinds):
     """Odd seeds are continuous. Some have units far apart, no noise, or a slanted disturbance."""
     rng = np.random.default_rng(seed)
@@ -102,8 +110,10 @@ def test_no_state_and_no_parameter_is_ever_lost(seed):
     y[rng.random(y.shape) < 0.15] = np.nan
     measured = [p.kind == "measured" for p in problem.parameters]
     given = {"time": time, "theta": values[:, measured] if any(measured) else None}
-    track = Tracker(problem).run(y, u, **given)
+    tracker = Tracker(problem)
+    track = tracker.run(y, u, **given)
     assert_holds(track, x, values)
+    assert_set_holds(tracker, track, x[-1])
     assert np.isfinite(track.upper - track.lower).all()
     other = rng.integers(4)
     if other == 0:
@@ -116,6 +126,15 @@ def test_no_state_and_no_parameter_is_ever_lost(seed):
     else:
         options = {"method": "zonotope"} if other == 2 else {"form": "predictor"}
         assert_holds(Tracker(problem, **options).run(y, u, **given), x, values)
+
+
+@pytest.mark.parametrize("method", ["exact", "zonotope"])
+def test_the_set_has_every_state_once_nothing_is_known(method):
+    coupling = Parameter("coupling", 0.1, 0.2, A=[[0, 1], [1, 0]])
+    problem = Problem(A=np.eye(2) / 2, C=[1, 1], noise=0.1, initial_error=1, parameters=[coupling])
+    tracker = Tracker(problem, method=method)
+    assert tracker.run([0, 0, 50, 50, 50, 50, np.nan]).since[-1] == 4
+    assert [1e6, -3] in tracker.set and not tracker.set.is_bounded
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4, 11])
