@@ -37,5 +37,5 @@ def present_set(belief: Belief, limits: Slabs | None, n: int) -> Polyhedron:
 
 def _beside(bounded: Array, lines: Array) -> Array:
     """Both kinds of column. A state that is free by itself drops the rest, which would only set its scale."""
-    alone = lines[:, np.count_nonzero(lines, axis=0) == 1].any(axis=1)
-    return np.hstack([np.where(alone[:, None], 0.0, bounded), lines])
+    alone = lines[:, np.count_nonzero(lines, axis=0) == 1].any(axis=1, keepdims=True)
+    return np.hstack([np.where(alone, 0.0, bounded), lines])
