@@ -12,6 +12,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 BOUNDS = {"noise": 0.1, "initial_error": 1}
 
 
+def transfer_matrix(model):
+    """Entry by entry, since python-control 0.10.0 needs Slycot to convert a whole matrix."""
+    entries = [[control.tf(model[i, j]) for j in range(model.ninputs)] for i in range(model.noutputs)]
+    tops, bottoms = ([[getattr(g, part)[0][0] for g in row] for row in entries] for part in ("num", "den"))
+    return control.tf(tops, bottoms, model.dt)
+
+
 def response(model, z):
     return model.C @ np.linalg.solve(z * np.eye(len(model.A)) - model.A, model.B) + model.D
 
@@ -60,7 +67,10 @@ def test_a_transfer_matrix_has_the_order_of_the_model_that_it_came_from(seed, di
     A, B, C = rng.normal(size=(n, n)) / 2, rng.normal(size=(n, m)), rng.normal(size=(p, n))
     if seed % 3 == 0:
         A = np.triu(A, 1) + np.diag(rng.choice([0, 1, -0.5], n))
-    G, units = control.tf(control.ss(A, B, C, 0)), np.outer(*(10.0 ** rng.integers(-9, 9, k) for k in (p, m)))
+    G, units = (
+        transfer_matrix(control.ss(A, B, C, 0)),
+        np.outer(*(10.0 ** rng.integers(-9, 9, k) for k in (p, m))),
+    )
     model = realised([[G.num[i][j] * units[i, j] for j in range(m)] for i in range(p)], G.den, discrete)
     assert len(model.A) == n
     np.testing.assert_allclose(response(model, 0.3 + 1j) / units, G(0.3 + 1j), rtol=1e-7)
@@ -70,7 +80,7 @@ def test_a_transfer_matrix_has_the_order_of_the_model_that_it_came_from(seed, di
 def test_a_sampled_column_with_a_double_integrator(dt):
     A, B = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -3.0]]), np.eye(3)[:, 2:]
     held = control.ss(A, B / dt**2, np.eye(2, 3), 0).sample(dt)
-    problem = Problem.from_system(control.tf(held), **BOUNDS)
+    problem = Problem.from_system(transfer_matrix(held), **BOUNDS)
     assert len(problem.A) == 3
     np.testing.assert_allclose(response(problem, np.exp(5j * dt)), held(np.exp(5j * dt)), rtol=1e-5)
 
