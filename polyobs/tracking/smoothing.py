@@ -9,6 +9,7 @@ other.
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from copy import copy
@@ -28,6 +29,7 @@ from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.state_set import StateSet
 from polyobs.tracking.steps import Measurement, Ranges, Region, Transition
 from polyobs.tracking.tracker import MAX_WINDOW, checked_arguments, steps_of
+from polyobs.tracking.watch import Watch
 from polyobs.tracking.window import Segment, Window, chained, proved_box
 from polyobs.tracking.zonotope import Zonotope
 
@@ -80,6 +82,11 @@ def smooth(
     Track
         A row for each sample.
 
+    Warns
+    -----
+    UserWarning
+        If an interval stays infinite, or too wide to be of use, as `Tracker.run` does.
+
     Examples
     --------
     >>> level = Problem(A=[[1]], C=[[1]], disturbance=0.1, noise=0.5, initial_error=2)
@@ -102,14 +109,15 @@ def smooth(
             tracker = RevisingEngine(maker, guess, None, Window.empty(length))
             rows_found = _tracked(tracker, record, progress)
             box = _expanded_again(engine, record, wanted, rows_found, progress)
-        states = map(Ranges, box.lower[:, -size:], box.upper[:, -size:])
-        parameters = map(maker.parameters, states, (known for _, known, _ in record.samples()))
-        result = (
-            row._replace(estimates=Ranges(lower, upper), parameters=interval)
-            for row, lower, upper, interval in zip(rows_found, *box, parameters, strict=True)
-        )
-        estimates = maker.signature.states if rows is None else len(rows)
-        return track_of(result, len(record.y), estimates, len(problem.parameters))
+        watch = Watch(problem, maker, rows)
+        for k, (sample, known, _) in enumerate(record.samples()):
+            state = Ranges(box.lower[k, -size:], box.upper[k, -size:])
+            rows_found[k] = rows_found[k]._replace(
+                estimates=Ranges(box.lower[k], box.upper[k]), parameters=maker.parameters(state, known)
+            )
+            for sentence in watch.see(rows_found[k], state, sample, known):
+                warnings.warn(sentence, stacklevel=2)
+        return track_of(rows_found, len(record.y), len(watch.names), len(problem.parameters))
 
 
 def _tracked(engine: Engine, record: Record, progress: ProgressCallback) -> list[Row]:

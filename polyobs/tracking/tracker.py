@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
 from copy import copy
 from typing import Any
 
@@ -15,7 +17,7 @@ from polyobs.model.nonlinear_problem import NonlinearProblem
 from polyobs.model.options import as_functional, checked_options, suggestion
 from polyobs.model.problem import Problem, require_problem
 from polyobs.model.signals import first_guess, one_row
-from polyobs.tracking.engine import Engine
+from polyobs.tracking.engine import Engine, Row
 from polyobs.tracking.linear_steps import LinearSteps
 from polyobs.tracking.nonlinear_steps import NonlinearSteps
 from polyobs.tracking.parameter_steps import ParameterSteps
@@ -23,6 +25,7 @@ from polyobs.tracking.present_set import present_set
 from polyobs.tracking.record import Record, Track, track_of
 from polyobs.tracking.revision import RevisingEngine
 from polyobs.tracking.steps import StepMaker
+from polyobs.tracking.watch import Watch
 from polyobs.tracking.window import Window
 
 METHODS = ("exact", "zonotope")
@@ -110,8 +113,8 @@ class Tracker:
             raise InputError("the zonotopic method has no window: leave it out, or use the exact method")
         current = checked_options({"form": form}, maker.signature.states).get("form") != "predictor"
         guess, rows, length = checked_arguments(maker, x0, functional, window)
-        self.problem = problem
-        self.names = problem.states if rows is None else tuple(f"w{i + 1}" for i in range(len(rows)))
+        self._watch = Watch(problem, maker, rows, quick=method != "exact")
+        self.problem, self.names = problem, self._watch.names
         with np.errstate(all="ignore"):
             self._engine = (Engine if maker.linear else RevisingEngine)(
                 maker, guess, rows, Window.empty(length) if method == "exact" else None, current=current
@@ -167,6 +170,12 @@ class Tracker:
         Track
             A row for each sample.
 
+        Warns
+        -----
+        UserWarning
+            If an interval stays infinite, or too wide to be of use, although samples come. It names the
+            likely causes.
+
         Examples
         --------
         >>> level = Problem(A=1, C=1, disturbance=0.1, noise=0.5, initial_error=2)
@@ -174,18 +183,22 @@ class Tracker:
         >>> track.lower.round(2).ravel(), track.upper.round(2).ravel()
         (array([0.5, 0.4, 1. ]), array([1.5, 1.6, 1.9]))
         """
-        engine = copy(self._engine)
-        record = Record.of(engine, y, u, time, theta)
-        rows = (engine.take(*sample) for sample in record.samples())
+        engine, watch = copy(self._engine), copy(self._watch)
+        record, cautions = Record.of(engine, y, u, time, theta), list[str]()
+
+        def rows() -> Iterator[Row]:
+            for sample, known, gap in record.samples():
+                row = engine.take(sample, known, gap)
+                cautions.extend(watch.see(row, engine.belief.box, sample, known))
+                yield row
+
         track = track_of(
-            rows,
-            len(record.y),
-            len(self.names),
-            len(self.problem.parameters),
-            engine.unbroken,
+            rows(), len(record.y), len(self.names), len(self.problem.parameters), engine.unbroken
         )
+        for sentence in cautions:
+            warnings.warn(sentence, stacklevel=2)
         engine.time = record.last_time
-        self._engine = engine
+        self._engine, self._watch = engine, watch
         return track
 
     def step(

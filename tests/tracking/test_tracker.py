@@ -44,6 +44,7 @@ def excess(track, k, exact):
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.filterwarnings("ignore:the interval stays infinite.*unknown input")
 def test_extreme_signals_raise_no_alarm_and_stay_inside(name):
     problem = PLANTS[name]()
     x, y, u = simulated(problem, 40, extreme=True, missing=0.3)
@@ -207,6 +208,7 @@ def test_steps_blocks_and_copies_agree_with_one_run(method):
 
 @pytest.mark.parametrize("name", ["integrators", "triangles", "offsets", "unknown input, seen late"])
 @pytest.mark.parametrize("method", ["exact", "zonotope"])
+@pytest.mark.filterwarnings("ignore:the interval stays infinite.*unknown input")
 def test_the_set_holds_the_state_and_has_the_rows_box(name, method):
     problem = PLANTS[name]()
     x, y, u = simulated(problem, 45)
