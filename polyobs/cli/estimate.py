@@ -11,6 +11,7 @@ from polyobs.cli.terminal import note, progress_display, say
 from polyobs.files.design_file import load_design
 from polyobs.logs.estimate import estimate_log
 from polyobs.logs.summary import LogSummary
+from polyobs.model.problem import Problem
 from polyobs.plot.files import save_figure
 from polyobs.plot.logs import DesignFigure
 
@@ -40,14 +41,14 @@ def run(arguments: Namespace) -> bool:
     result |= {key: value for key, value in asdict(summary).items() if key in _KEYS}
     if common.publish(result, arguments, to_file=False):
         sys.stdout.flush()
-        _print(summary, note if printed else say)
+        _print(summary, d.problem, note if printed else say)
         for what, path in (("estimates", arguments.output), ("plot", arguments.plot)):
             if path is not None:
                 (note if printed else say)(f"Saved the {what} as {path}.")
     return not summary.inconsistent
 
 
-def _print(summary: LogSummary, line: Callable[[str], None]) -> None:
+def _print(summary: LogSummary, problem: Problem, line: Callable[[str], None]) -> None:
     if summary.first_missing is not None:
         line(
             f"Outputs are missing in {summary.missing} of {summary.samples} samples, first at "
@@ -56,8 +57,14 @@ def _print(summary: LogSummary, line: Callable[[str], None]) -> None:
     if summary.first_inconsistent is None:
         line(f"{summary.samples} samples, no contradiction found.")
     else:
+        # A design's bounds rest on the state's limits only if the plant has parameters.
+        limits = {
+            "an input had left input_limits": problem.input_limits,
+            "the state had left state_limits": problem.state_limits if problem.parameters else None,
+        }
+        left = "".join(f"or {cause}, " for cause, stated in limits.items() if stated is not None)
         line(
             f"{summary.inconsistent} of {summary.samples} samples are inconsistent, first at "
             f"{place(summary.first_inconsistent)}: by then the model, a stated bound or --x0 was wrong, "
-            f"so the intervals are not guaranteed from there on."
+            f"{left}so the intervals are not guaranteed from there on."
         )

@@ -106,7 +106,7 @@ class Clock:
     def _refusal(self, line: int, previous: str, time: str, elapsed: float, rows: int) -> InputError:
         step = abs(self._step or 0.0)
         if elapsed > step * rows:
-            remedy = "add a row with empty outputs for each lost sample"
+            remedy = "use polyobs track, add a row with empty outputs for each lost sample"
         else:
             remedy = "put the rows in order of time, one for each sample"
         return InputError(

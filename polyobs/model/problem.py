@@ -176,7 +176,10 @@ class Problem:
             ("initial_error", initial_error, n, f"A is {n}×{n}"),
         ):
             if value is None:
-                raise InputError(f"{key} is missing: give its half-width, or 0 if there is none")
+                raise InputError(
+                    f"{key} is missing: give its half-width, or 0 if there is none. If it is not known, "
+                    f"polyobs calibrate finds one from a log"
+                )
             fields[key] = as_bound(value, key, size, sized_by, allow_unknown=key == "disturbance")
         fields.update(
             dt=None if dt is None else as_sample_time(dt),

@@ -168,6 +168,14 @@ def test_estimate_reports_a_fault_and_still_writes_every_row(run):
     assert [row[-1] for row in Path("out.csv").read_text().splitlines()[1:3]] == ["1", "0"]
 
 
+def test_estimate_names_the_limits_as_a_cause_of_a_contradiction(run):
+    Path("p.toml").write_text("A = 0.5\nB = 1\nC = 1\nnoise = 1\ninitial_error = 1\ninput_limits = 1\n")
+    Path("log.csv").write_text("y1,u1\n0,2\n2,0\n")
+    run("design p.toml -o limited.json")
+    _, err = run("estimate limited.json log.csv", status=1)
+    assert "an input had left input_limits" in err and "state_limits" not in err
+
+
 def test_export(run):
     result = json.loads(run("export d.json --prefix obs --json")[0])
     assert "obs_step" in Path(result["header"]).read_text() and result["source"] == "d.c"
