@@ -24,6 +24,8 @@ from polyobs.tracking.tracker import Tracker
 MAX_COMPARED_STEPS = 100_000
 
 BASELINES = {"shamma": ShammaObserver, "zonotopic": ZonotopicFilter, "tracker": Tracker}
+# No design may have these names. One that is named as another baseline takes its place.
+_RESERVED = {"shamma", "zonotopic"}
 
 # The run is fed in this many pieces, so that progress shows.
 _PIECES = 4
@@ -68,7 +70,8 @@ def compare_online(
     problem : Problem
         The plant to simulate. Its disturbance and noise are drawn uniformly from their bounds.
     designs : mapping of str to Design or str
-        Designs for that problem, by name, such as the result of `compare`.
+        Designs for that problem, by name, such as the result of `compare`. One that is named "tracker" runs
+        in place of the tracker.
     steps : int
         The length of the run.
     seed : int or None
@@ -99,13 +102,14 @@ def compare_online(
     makers: dict[str, Callable[[], Any] | str] = {
         name: d if isinstance(d, str) else partial(_estimator, d, pinned, x0) for name, d in designs.items()
     }
-    makers |= {name: partial(kind, pinned, x0=x0, **options) for name, kind in BASELINES.items()}
+    for name, kind in BASELINES.items():
+        makers.setdefault(name, partial(kind, pinned, x0=x0, **options))
     results: dict[str, OnlineResult | str] = {}
     for name, make in makers.items():
         try:
             results[name] = make if isinstance(make, str) else _timed(make(), y, u, name, progress)
         except PolyobsError as error:
-            if name not in BASELINES:
+            if name in designs:
                 raise
             results[name] = str(error)
     return results
@@ -115,7 +119,7 @@ def _shared_options(problem: Problem, designs: Any) -> dict[str, Any]:
     """The form and the functional, on which the designs must agree."""
     if not isinstance(designs, Mapping) or not all(isinstance(d, Design | str) for d in designs.values()):
         raise InputError('designs must map names to designs, such as {"lifted": design(problem)}')
-    if taken := BASELINES.keys() & designs.keys():
+    if taken := _RESERVED & designs.keys():
         raise InputError(f"the name {min(taken)!r} is that of a baseline: give the design another")
     made = {name: d for name, d in designs.items() if isinstance(d, Design)}
     if not made:

@@ -43,3 +43,9 @@ def test_designs_must_be_for_the_problem():
         compare_online(other, {"gain": made("gain")})
     with pytest.raises(InputError, match="name 'shamma'"):
         compare_online(paper(), {"shamma": made("gain")})
+
+
+def test_a_design_may_be_named_tracker():
+    results = compare_online(paper(), {"tracker": made("gain"), "same": made("gain")}, steps=10)
+    assert list(results) == ["tracker", "same", "shamma", "zonotopic"]
+    assert (results["tracker"].widths == results["same"].widths).all()
