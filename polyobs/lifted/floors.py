@@ -180,10 +180,16 @@ def _steady_rows(search: FilterSearch, progress: ProgressCallback) -> tuple[Stea
         if rested is None:
             return search.held(row, start)
         found = rested[row]
-        if found.cost <= search.target(row, found.proof.floor):
+        near = found.cost <= search.target(row, found.proof.floor)
+        if near and search.follows_slowest_pole:
             return found
+        # A filter that only seemed near, because its tail was cut, shows in a floor above its cost.
         proof = search.held(row, start).proof
-        return replace(found, proof=proof) if proof.floor > found.proof.floor else found
+        return (
+            replace(found, proof=proof)
+            if proof.floor > (found.cost if near else found.proof.floor)
+            else found
+        )
 
     return tuple(for_each(solved, len(program.model.rows), stage, progress, threads=program.startup_threads))
 

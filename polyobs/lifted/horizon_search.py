@@ -184,6 +184,11 @@ class FilterSearch:
         return int((left > _HORIZON_SHARE * self.gap * left[0]).sum()) * _STRIDE + 8
 
     @cached_property
+    def follows_slowest_pole(self) -> bool:
+        """Whether the costs of filters count the base gain's response to its end. If not, they may be low."""
+        return bool(spectral_radius(self.program.A) ** (self.settling * _STRIDE) <= _HORIZON_SHARE * self.gap)
+
+    @cached_property
     def _growing_time(self) -> float:
         """How long an unstable pole or zero can take to grow out of rounding.
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from polyobs.certify.design import certificate_of
 from polyobs.common.arrays import Array
 from polyobs.common.progress import ProgressCallback
 from polyobs.common.threads import for_each
+from polyobs.errors import LimitError, NumericalError, VerificationError
 from polyobs.lifted.floor_lp import Program
 from polyobs.lifted.floors import PeakFloors, SteadyFloors, peak_floors, solve_rows, steady_floors
 from polyobs.lifted.general_form import Model
@@ -68,10 +70,19 @@ def design_lifted(
         small = policy_within(floors, reduced, gap, slow_gap, progress)
         if small is not None and small.excess <= slow_gap:
             return LiftedResult(small.policy(), floors, None)
-    tapped, errors = _with_taps(floors, reduced, objective, gap, memory, progress)
-    if small is not None and small.excess < excess(floors, errors):
+    tapped = _with_taps(floors, reduced, objective, gap, memory, progress)
+    if small is not None and small.excess < _proved_excess(tapped, functional):
         return LiftedResult(small.policy(), floors, None)
     return tapped
+
+
+def _proved_excess(result: LiftedResult, functional: Array | None) -> float:
+    """The gap by the proof, which counts the tail of a pole too slow for the search to follow."""
+    try:
+        proof = certificate_of(result.steady.problem, result.policy, functional)
+    except (LimitError, NumericalError, VerificationError):
+        return np.inf
+    return excess(result.steady, proof.steady)
 
 
 def design_orders(
@@ -102,8 +113,8 @@ def _with_taps(
     gap: float,
     memory: int | None,
     progress: ProgressCallback,
-) -> tuple[LiftedResult, Array]:
-    """The design with finite filters, and about its steady errors."""
+) -> LiftedResult:
+    """The design with finite filters."""
     search, found, aims = floors.search, floors.filters, floors.values
     own_model = reduced is not None or floors.has_undisturbed_modes
     if own_model:
@@ -132,8 +143,7 @@ def _with_taps(
     gain, taps = search.program.estimator([each.taps for each in filters])
     startup = tuple(part for each in filters for part in each.startup)
     policy = LinearPolicy(gain, taps, startup, offsets=_offsets(search, filters, found, gap))
-    result = LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
-    return result, np.array([each.cost for each in found])
+    return LiftedResult(policy if reduced is None else reduced.lift(policy), floors, peaks)
 
 
 def _aim(floor: float, reachable: float, gap: float) -> float:

@@ -89,3 +89,15 @@ def test_a_mode_that_data_pin_down_in_the_end_has_no_floor():
     with pytest.warns(GapWarning, match="unit circle"):
         d = design(MARGINAL["free double integrator"]())
     assert d.steady_floor[0] == pytest.approx(0.2, rel=1e-3) and d.steady_floor[1] == 0
+
+
+def cart(drift):
+    """A position under a constant or drifting force, which a steady disturbance of 0.05 can hide."""
+    A, E = [[1, 0.1, 0.005], [0, 1, 0.1], [0, 0, 1]], [[0.005, 0], [0.1, 0], [0, 1]]
+    return make(A, [[1, 0, 0]], E, disturbance=[0.05, drift], noise=0.01)
+
+
+def test_a_drift_too_slow_to_follow_costs_no_more_than_a_constant():
+    d, constant = design(cart(1e-9)), analyze(cart(0), base_gain(cart(0)))
+    assert (d.steady_floor >= 0.999 * constant.steady_floor).all()
+    assert (d.steady_bound <= 1.05 * d.steady_floor).all()
