@@ -246,9 +246,11 @@ class _Code:
 
 
 def _is_small_filter(d: Design) -> bool:
-    """Whether the filter has poles in place of taps, and so costs less than the whole table of rounding."""
+    """Whether it has an order, 0 included, in place of taps, and so costs less than its table of rounding."""
     policy = d.policy
-    return isinstance(policy, LinearPolicy) and policy.recursion is not None and policy.lags == 1
+    if not isinstance(policy, LinearPolicy) or policy.lags > 1:
+        return False
+    return policy.recursion is not None or d.method == "lifted"
 
 
 def _fields(d: Design, result: CExport, code: _Code) -> dict[str, object]:
