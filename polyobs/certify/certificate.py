@@ -35,8 +35,15 @@ class Certificate(Protocol):
     def rate(self) -> float | None:
         """The factor by which one step shrinks the invariant set, for a policy that rests on one."""
 
+    @property
+    def filter_peak(self) -> Array:
+        """A bound at every step on each state of the policy's recursive filter; empty if it has none."""
+
     def rounding(self, precision: Precision) -> tuple[Array, Array]:
-        """`Guarantee.rounding` and `Guarantee.headroom`, for a loop that runs in this precision."""
+        """`Guarantee.rounding` and `Guarantee.headroom`, for a loop that runs in this precision.
+
+        In single precision, they have columns for the states of a recursive filter too, before the last one.
+        """
 
     def support(self, directions: Array) -> Array:
         """A bound on c·error at every step, for each row c."""

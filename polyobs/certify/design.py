@@ -392,6 +392,11 @@ def rounding_of(design: Design, precision: Precision) -> tuple[Array, Array]:
     return design._certificate.rounding(precision)
 
 
+def filter_peak_of(design: Design) -> Array:
+    """A bound on each state of the design's recursive filter; empty if it has none."""
+    return design._certificate.filter_peak
+
+
 def steady_floors_of(design: Design, progress: ProgressCallback = None) -> SteadyFloors:
     """The steady floors of a design's exact model, which are solved on first use."""
     from polyobs.lifted.floors import steady_floors

@@ -77,6 +77,10 @@ class InvariantSetCertificate:
         return frozen(self._rate * self.peak)
 
     @property
+    def filter_peak(self) -> Array:
+        return np.zeros(0)
+
+    @property
     def allowance(self) -> tuple[Array, Array]:
         return _OUTWARD * self.steady, _OUTWARD * self.peak
 

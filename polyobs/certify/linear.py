@@ -57,6 +57,7 @@ class LinearCertificate:
         self.steady = np.maximum(-errors.steady_lower, errors.steady_upper) + 0.0
         self.peak = np.maximum(-errors.lower, errors.upper).max(axis=0) + 0.0
         self.allowance = errors.allowance
+        self.filter_peak = self._system.envelope[0][n:]
         if not np.isfinite(self.peak).all():
             names = problem.states if functional is None else [f"row {i} of L" for i in range(self._count)]
             hit = ", ".join(name for name, b in zip(names, self.peak, strict=True) if not np.isfinite(b))

@@ -3,6 +3,9 @@
 Rounding in the innovation acts as extra noise, and rounding in the next state as a push on it; the impulse
 response says what each does. Every bound here is a matrix on the sizes [|x̂|, |z|, |u|, 1], the largest that
 the estimator has seen. The constants, the samples and the first guess count as rounded too.
+
+In single precision the sizes are [|x̂|, |z|, |u|, |ξ|, 1], with the state ξ of a recursive filter. The bound
+on ξ that follows from |z| is too large by about a slow pole's time constant, which only doubles can afford.
 """
 
 import numpy as np
@@ -13,18 +16,18 @@ from polyobs.common.arrays import Array
 from polyobs.errors import NumericalError
 from polyobs.model.problem import Problem
 from polyobs.policies.linear import LinearPolicy
-from polyobs.policies.precision import Precision
+from polyobs.policies.precision import DOUBLE, Precision
 
 
 class LoopSizes:
     """The sizes of the signals in the run loop, and the rounding of the two sums that every policy shares."""
 
-    def __init__(self, problem: Problem, precision: Precision) -> None:
+    def __init__(self, problem: Problem, precision: Precision, watched: int = 0) -> None:
         (p, n), m = problem.C.shape, problem.B.shape[1]
         self._problem, self._precision = problem, precision
-        sizes = np.eye(n + p + m + 1)
+        sizes = np.eye(n + p + m + watched + 1)
         sizes[:-1, -1] = precision.least
-        self.x, self.z, self.u, self.one = np.split(sizes, np.cumsum([n, p, m]))
+        self.x, self.z, self.u, self.inner, self.one = np.split(sizes, np.cumsum([n, p, m, watched]))
 
     def innovation_error(self, z: Array) -> Array:
         """Of z = y − C x̂ − D u − output_offset, given the size of z."""
@@ -68,7 +71,8 @@ class LinearRounding:
     ) -> None:
         self._problem, self._gain, self._system = problem, policy.gain, system
         self._errors, self._start, self._precision = errors, start, precision
-        self._loop = loop = LoopSizes(problem, precision)
+        watched = 0 if precision is DOUBLE else len(system.A) - system.states
+        self._loop = loop = LoopSizes(problem, precision, watched)
         self._noise = loop.innovation_error(loop.z)
         self._push = loop.state_error(policy.gain, loop.z) + loop.first_guess_error()
         # Monte Carlo runs the error through the same loop, with E d in the place of B u.
@@ -79,7 +83,7 @@ class LinearRounding:
         self._correction += precision.least * np.outer(terms, loop.z.sum(axis=0) + loop.one)
         if policy.recursion is not None:
             F, H, P = policy.recursion.F, policy.recursion.H, policy.recursion.P
-            state = self._filter_size(F, H)
+            state = loop.inner if watched else self._filter_size(F, H)
             self._push = np.vstack(
                 [self._push, precision.error(np.hstack([F, H]), np.vstack([state, loop.z]))]
             )
@@ -137,7 +141,7 @@ class LinearRounding:
         growth = geometric_series(powers @ (gamma * precision.size(F)))
         if growth is None:
             raise NumericalError(
-                f"the filter has a pole so near the unit circle that rounding in {precision.name} precision "
-                f"could make it unstable: use a faster filter, a longer sample time or more precision"
+                "the filter has a pole so near the unit circle that rounding could make it unstable: "
+                "use a faster filter or a longer sample time"
             )
         return growth @ powers @ ((1 + gamma) * (precision.size(H) @ loop.z) + precision.least * loop.one)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polyobs.certify.design import Design
+from polyobs.certify.design import Design, filter_peak_of
 from polyobs.common.arrays import Array
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.lumped import lumped
@@ -16,11 +16,12 @@ _SMALLEST_WIDTH = 1e-3
 
 
 def usual_sizes(d: Design, guarantee: Guarantee, table: Array) -> Array:
-    """Sizes of [x̂, z, u], all above 0, at which the allowance for rounding `table` is reported and tuned."""
+    """A size above 0 for each signal that the allowance `table` reads, at which to report and tune it."""
     problem, p = lumped(d.problem), len(d.problem.C)
     states, inputs = _stated_sizes(problem, d.peak_bound if d.functional is None else None)
     reach = np.maximum(-guarantee.check_lower[:, :p], guarantee.check_upper[:, :p]).max(axis=0)
     sizes = np.concatenate([states, np.where(np.isfinite(reach), reach, np.abs(problem.C) @ states), inputs])
+    sizes = np.append(sizes, filter_peak_of(d))[: table.shape[1] - 1]
     # A signal of which nothing is known gets the size at which it costs some estimate as much as the rest do.
     rates = table[: len(d.names), :-1]
     others = (rates @ sizes)[:, None]

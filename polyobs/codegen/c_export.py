@@ -16,7 +16,7 @@ from polyobs.certify.design import Design, guarantee_of, require_design, roundin
 from polyobs.codegen.c_bounds import schedule_of
 from polyobs.codegen.c_cost import share_of_width, usual_sizes
 from polyobs.codegen.c_intervals import Allowance, interval_parts, limit_parts
-from polyobs.codegen.c_parts import estimate_parts, plant_parts, policy_parts
+from polyobs.codegen.c_parts import estimate_parts, plant_parts, policy_parts, watched_filter
 from polyobs.codegen.c_sums import Part
 from polyobs.codegen.c_templates import HEADER, SOURCE, TAKE_INPUT
 from polyobs.codegen.c_text import Table, comment, quoted, real_bytes, real_suffix, real_type
@@ -128,7 +128,6 @@ def export_c(
     source, header = file_names(path)
     prefix = _checked_prefix(prefix, source.stem)
     code = _Code(d, as_precision(precision), as_count(table_rows, "table_rows", least=MIN_TABLE_ROWS))
-    states, _, inputs = np.split(code.usual, np.cumsum(d.problem.C.shape[::-1]))
     result = CExport(
         source=source,
         header=header,
@@ -139,8 +138,8 @@ def export_c(
         widening=code.widening,
         precision=precision,
         rounding=code.rounding,
-        state_sizes=tuple(states.tolist()),
-        input_sizes=tuple(inputs.tolist()),
+        state_sizes=tuple(code.state_sizes.tolist()),
+        input_sizes=tuple(code.input_sizes.tolist()),
     )
     if result.constant_bytes > MAX_CONSTANT_BYTES:
         raise LimitError(
@@ -168,7 +167,8 @@ def _judge_rounding(share: float) -> None:
     if share > _NOTABLE_ROUNDING:
         warnings.warn(
             f"rounding in single precision widens an interval by {100 * share:.3g} %: measure the states "
-            f"from their operating point, sample more slowly, or export in double precision",
+            f"from their operating point, sample more slowly, design with a wider gap if a mode is constant, "
+            f"or export in double precision",
             GapWarning,
             stacklevel=3,
         )
@@ -212,6 +212,8 @@ class _Code:
         law = policy_parts(d.policy)
         table, headroom = rounding_of(d, precision)
         self.usual = usual_sizes(d, guarantee, table)
+        counts = len(problem.A), len(problem.C), len(problem.inputs)
+        self.state_sizes, _, self.input_sizes, inner = np.split(self.usual, np.cumsum(counts))
         if _is_small_filter(d):
             allowance = Allowance.factored(table, headroom, precision, self.usual)
         else:
@@ -223,9 +225,10 @@ class _Code:
         self.widening = schedule.widening + (
             0.0 if precision is DOUBLE else share_of_width(slack, narrowest, d)
         )
-        inputs = self.usual[sum(problem.C.shape) :] if self.reads_input else None
+        inputs = self.input_sizes if self.reads_input else None
         self.parts: list[Part] = [
             *plant_parts(problem),
+            *watched_filter(len(inner)),
             *law,
             *estimate_parts(np.eye(len(problem.A)) if d.functional is None else d.functional),
             *interval_parts(guarantee.checks, len(problem.C), allowance, schedule),

@@ -135,6 +135,11 @@ def _recursion(recursion: Recursion) -> list[Part]:
     return [output, replace(motion, statements=statements, reals={"inner": order, "inner_next": order})]
 
 
+def watched_filter(order: int) -> list[Part]:
+    """Keeps the largest size of the recursive filter's states, if the allowance for rounding reads any."""
+    return [Part(f"watch(s, STATES + OUTPUTS + INPUTS, s->inner, {order});\n", [], 0)] if order else []
+
+
 def _offsets(offsets: Array) -> Part:
     last = len(offsets) - 1
     row = f"s->clock < {last}u ? s->clock : {last}u" if last else "0"

@@ -4,7 +4,17 @@ import subprocess
 import numpy as np
 import pytest
 
-from polyobs import GapWarning, InputError, LimitError, Problem, analyze, design, export_c, load_problem
+from polyobs import (
+    GapWarning,
+    InputError,
+    LimitError,
+    Polyhedron,
+    Problem,
+    analyze,
+    design,
+    export_c,
+    load_problem,
+)
 from polyobs.certify.impulse_response import ErrorSystem
 from polyobs.certify.worst_case import worst_cases
 from polyobs.policies.linear import LinearPolicy, Recursion
@@ -166,3 +176,23 @@ def test_a_plant_with_parameters_flags_what_python_flags(precision, tmp_path):
     assert np.flatnonzero(~ours.consistent)[0] == 20 and not ours.consistent[-1]
     assert (ours.consistent != theirs.consistent).sum() <= 1
     assert ours.x == pytest.approx(theirs.x, abs=1e-4 * reach)
+
+
+def test_a_slow_filter_is_charged_for_its_own_size(tmp_path):
+    """The first innovation is large and brief. A lasting one would drive the filter to 10⁴ times that."""
+    problem = Problem(A=0.5, C=1, disturbance=0.01, noise=0.01, initial_error=1)
+    d = analyze(problem, LinearPolicy([[0.5]], recursion=Recursion([[0.9999]], [[1]], [[1e-4]])))
+    export, code = build(d, tmp_path)
+    truth, y, u, guess = worst_run(d, np.ones(1), 3000, 0, np.random.default_rng(0))
+    ours = code.run(y, u, guess)
+    assert export.rounding < 0.005 and ((ours.lower <= truth) & (truth <= ours.upper)).all()
+
+
+def test_the_rounding_that_a_slow_filter_gathers_is_covered(tmp_path):
+    """A steady innovation takes the filter to 10⁵, where a float has lost its small increments."""
+    problem = Problem(A=0, C=1, disturbance=Polyhedron.box([1], [1]), noise=0, initial_error=0)
+    d = analyze(problem, LinearPolicy([[0.0]], recursion=Recursion([[1 - 1e-5]], [[1]], [[1e-5]])))
+    y = np.minimum(np.arange(600_000.0), 1)[:, None]
+    ours = build(d, tmp_path)[1].run(y)
+    assert np.abs(ours.x[-1] - (1 - (1 - 1e-5) ** (len(y) - 2))) > 1e-4
+    assert ours.consistent.all() and ((ours.lower <= y) & (y <= ours.upper)).all()

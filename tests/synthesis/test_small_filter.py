@@ -171,3 +171,8 @@ def test_the_commands(capsys, tmp_path):
     costs = json.loads((tmp_path / "d.json").read_text())["costs"]
     assert costs["order 3"]["multiplications"] == exported["multiplications"]
     assert costs["order 3"]["mean_gap"] < 0.01 < costs["kalman"]["mean_gap"]
+
+
+def test_a_bare_gain_costs_no_more_than_a_filter():
+    found = compare(make(np.diag([0.9, 0.8, 0.7]) + 0.05, [[1, 0.5, 0.2]]), orders=[0, 1])
+    assert multiplications_per_step(found["order 0"]) <= multiplications_per_step(found["order 1"])
