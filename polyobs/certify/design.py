@@ -428,6 +428,17 @@ def relative_gaps(design: Design, bound: Array, floor: Array) -> Array:
     return np.where(bound <= negligible, 0.0, ratio - 1)
 
 
+def settling_steps(design: Design) -> Array:
+    """For each estimate, the step from which its bound stays within twice the steady one, or is negligible.
+
+    It is infinite where the proof's table ends before that, since the last row holds for ever.
+    """
+    guarantee = design._guarantee
+    settled = np.maximum(2 * design.steady_bound, NEGLIGIBLE * design.peak_bound)
+    over = np.maximum(-guarantee.lower, guarantee.upper)[::-1] > settled
+    return np.where(over[0], np.inf, over.any(axis=0) * (len(over) - over.argmax(axis=0)))
+
+
 def require_design(value: Any) -> Design:
     """Refuse anything but a `Design`."""
     refuse_noise_free(value)

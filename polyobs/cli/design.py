@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polyobs.certify.budget import source_names
-from polyobs.certify.design import NEGLIGIBLE, Design
+from polyobs.certify.design import NEGLIGIBLE, Design, settling_steps
 from polyobs.cli import common
 from polyobs.cli.common import KINDS, down, percent, up
 from polyobs.cli.terminal import progress_display, say, say_table
@@ -22,6 +22,8 @@ from polyobs.synthesis.methods import design
 _OVERSHOOT = 0.01
 # With parameters, so is one that is this many times both the first bound and the steady one.
 _TOLERATED_PEAK = 2
+# So is a start-up of more steps than this.
+_LONG_START = 1000
 
 
 def run(arguments: Namespace) -> bool:
@@ -91,6 +93,7 @@ def _print_hints(d: Design, result: dict[str, Any]) -> None:
     ):
         name = d.names[int(overshoot.argmax())]
         say(f"The error can overshoot at the start, most in {name}: --objective peak lowers the peak bound.")
+    _print_slow_start(d, has_poles=d.method == "lifted" and result["taps"] == 0)
     if d.problem.parameters:
         return
     if d.method != "lifted" and np.nan_to_num(result["steady_gap"]).max() > d.gap:
@@ -100,6 +103,16 @@ def _print_hints(d: Design, result: dict[str, Any]) -> None:
         and not bounds_of(d.problem).unknown_input.size
     ):
         say("The problem has no disturbance, so these error bounds hold only if the model is exact.")
+
+
+def _print_slow_start(d: Design, *, has_poles: bool) -> None:
+    steps = settling_steps(d)
+    if steps.max() > _LONG_START:
+        when = "at no step" if np.isinf(steps.max()) else f"only from step {steps.max():,.0f} on"
+        name = d.names[int(steps.argmax())]
+        say(f"The start fades slowly: the error bound of {name} is within twice its steady bound {when}.")
+        if has_poles:
+            say("A wider --gap, such as 0.5, can settle sooner, and so can --objective peak.")
 
 
 def _print_budget(d: Design) -> None:

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyobs.certify.design import Design, proved_design, relative_gaps, restated, steady_floors_of
+from polyobs.certify.design import (
+    Design,
+    proved_design,
+    relative_gaps,
+    restated,
+    settling_steps,
+    steady_floors_of,
+)
 from polyobs.common.progress import ProgressCallback, report
 from polyobs.errors import GapWarning, InfeasibleError, InputError, NumericalError, VerificationError
 from polyobs.model.lumped import lumped
@@ -89,7 +97,7 @@ def design(
     Warns
     -----
     GapWarning
-        If a lifted design misses the gap. It is sound all the same.
+        If a lifted design misses the gap, or never settles near its steady bound. It is sound all the same.
 
     Examples
     --------
@@ -126,6 +134,8 @@ def design(
     if options["method"] == "lifted" and (options["order"] is None or asked):
         slow = steady_floors_of(result).has_slow_modes
         _warn_of_gap(result, asked or (SLOW_MODE_GAP if slow else result.gap), options)
+    if steady is not None and not steady.search.follows_slowest_pole:
+        _warn_if_unsettled(result)
     return restated(result, stated)
 
 
@@ -204,6 +214,19 @@ def _warn_of_gap(result: Design, allowed: float, options: dict[str, Any]) -> Non
             f"the {kind} gap of {result.names[worst]} is {size} (bound {bound[worst]:.6g}, floor "
             f"{floor[worst]:.6g}), above the {100 * allowed:g} % asked for: {cause}. "
             "The bounds hold all the same",
+            GapWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_if_unsettled(result: Design) -> None:
+    if len(stuck := np.flatnonzero(np.isinf(settling_steps(result)))):
+        row = stuck[0]
+        warnings.warn(
+            f"the error of {result.names[row]} fades so slowly that its running bound stays at "
+            f"{result.bound_at(sys.maxsize)[row]:.6g}, although its steady bound is "
+            f"{result.steady_bound[row]:.6g}: state a pole that is all but 1 as 1, give that mode a larger "
+            "disturbance, or use a Tracker. The bounds hold all the same",
             GapWarning,
             stacklevel=3,
         )

@@ -87,6 +87,16 @@ def test_design_points_to_the_peak_objective_where_the_start_up_overshoots(run):
     assert "--objective peak" in run("design dc-motor")[0]
 
 
+def test_design_says_when_the_start_fades_slowly(run):
+    plant = {"A": [[1, 0.02], [0, 1]], "C": [[1, 0]], "E": [[1], [0]], "disturbance": 0.001, "noise": 0.02}
+    Path("load.json").write_text(json.dumps(plant | {"initial_error": 1}))
+    text = run("design load.json -o load-design.json")[0]
+    step = int(re.search(r"only from step ([\d,]+) on", text)[1].replace(",", ""))
+    d = load_design("load-design.json")
+    assert d.bound_at(step - 1)[1] > 2 * d.steady_bound[1] >= d.bound_at(step)[1] and "--gap" in text
+    assert "fades slowly" not in run("design plant.json")[0]
+
+
 def test_the_papers_example_is_designed_drawn_and_verified(run):
     run("design dorea-pimenta -o paper.json --plot sets.png")
     assert Path("sets.png").read_bytes().startswith(b"\x89PNG")

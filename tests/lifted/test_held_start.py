@@ -101,3 +101,9 @@ def test_a_drift_too_slow_to_follow_costs_no_more_than_a_constant():
     d, constant = design(cart(1e-9)), analyze(cart(0), base_gain(cart(0)))
     assert (d.steady_floor >= 0.999 * constant.steady_floor).all()
     assert (d.steady_bound <= 1.05 * d.steady_floor).all()
+
+
+def test_an_interval_that_never_nears_the_steady_bound_is_warned_of():
+    with pytest.warns(GapWarning, match="x2 fades so slowly"):
+        d = design(make([[1, 0.02], [0, 1 - 1e-7]], [[1, 0]], disturbance=[0.001, 1e-12]))
+    assert d.bound_at(10**9)[1] > 1000 * d.steady_bound[1]
