@@ -162,7 +162,8 @@ def _judge_rounding(share: float) -> None:
     if not np.isfinite(share):
         raise NumericalError(
             "this design has no room for the rounding of single precision, so its intervals would be "
-            "infinite: design it with a smaller contraction, or export in double precision"
+            "infinite: design it with a smaller contraction, measure the states from their operating point, "
+            "or export in double precision"
         )
     if share > _NOTABLE_ROUNDING:
         warnings.warn(

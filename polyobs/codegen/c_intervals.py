@@ -87,6 +87,8 @@ def interval_parts(checks: Array, outputs: int, allowance: Allowance, schedule: 
         parts.append(
             sums("weights", "The largest signals so far, as one size", "level", {sizes: allowance.weights})
         )
+        # All checks share this size, so its overflow would let any sample pass.
+        parts.append(Part("if (!isfinite(level[0])) s->lost = 1;\n", [], 0))
         sizes = "level"
     parts.append(
         sums("rounding", "The allowance for rounding", "slack", {sizes: allowance.spread}, allowance.constant)

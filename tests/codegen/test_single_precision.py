@@ -196,3 +196,12 @@ def test_the_rounding_that_a_slow_filter_gathers_is_covered(tmp_path):
     ours = build(d, tmp_path)[1].run(y)
     assert np.abs(ours.x[-1] - (1 - (1 - 1e-5) ** (len(y) - 2))) > 1e-4
     assert ours.consistent.all() and ((ours.lower <= y) & (y <= ours.upper)).all()
+
+
+@pytest.mark.parametrize(("precision", "wild"), [("single", 1e30), ("double", 1e305)])
+def test_an_allowance_that_overflows_ends_the_run(precision, wild, tmp_path):
+    """The state's unit is tiny beside the output's, so the allowance overflows before the estimate does."""
+    problem = Problem(A=0.5, C=1e-20, disturbance=1e20, noise=1, initial_error=1e20)
+    d = analyze(problem, LinearPolicy([[1e19]], recursion=Recursion([[0.5]], [[1]], [[1e19]])))
+    result = Compiled(export_c(d, tmp_path / "observer", precision=precision), 1).run([[0], [wild], [0]])
+    assert result.consistent.tolist() == [True, False, False] and np.isnan(result.x[1:]).all()
