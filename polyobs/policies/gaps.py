@@ -24,30 +24,66 @@ _SUM_ROUNDING = 1e-9
 _RUN_UP = 60
 # A widening below this share of the steady interval has died away.
 _DIED_AWAY = 1e-3
+# A pulse response is followed lag by lag for this long, and then in blocks of this length, which is wider.
+_NEAR = 2048
+
+
+class _FarWidening:
+    """The part of a widening that comes from lags of `_NEAR` and more. It is constant over a block of steps.
+
+    A slow pole has a pulse response of a million lags, which would take too long to add for each gap.
+    """
+
+    def __init__(self, pulse: Array) -> None:
+        starts = np.arange(_NEAR, len(pulse), _NEAR)
+        largest = np.pad(np.maximum.reduceat(pulse, starts), ((2, 2), (0, 0), (0, 0)))
+        # A step that is b blocks after an error has a lag in block b − 1 or b. The last row stays 0.
+        self._pulse = np.maximum(largest[:-1], largest[1:])
+        self.ahead = np.zeros(self._pulse.shape[:2])
+        self._at = 0
+
+    def add(self, size: Array) -> None:
+        for i in np.flatnonzero(size):
+            self.ahead += np.where(self._pulse[:, :, i] > 0, self._pulse[:, :, i] * size[i], 0.0)
+
+    def take(self, steps: int) -> Array:
+        result = self.ahead.take((self._at + np.arange(steps)) // _NEAR, axis=0, mode="clip")
+        passed, self._at = divmod(self._at + steps, _NEAR)
+        self.ahead = self.ahead.take(passed + np.arange(len(self.ahead)), axis=0, mode="clip")
+        return result
+
+    def duration(self, room: Array) -> int:
+        return _notable_rows(self.ahead, room) * _NEAR - self._at
+
+
+def _notable_rows(ahead: Array, room: Array) -> int:
+    """The number of rows up to the last one in which some estimate's widening passes its room."""
+    return int(np.flatnonzero(~(ahead[:, : len(room)] <= room).all(axis=1)).max(initial=-1)) + 1
 
 
 class Widening:
     """How much the errors of stand-ins widen the bounds of the steps to come, by the pulse response."""
 
     def __init__(self, pulse: Array) -> None:
-        self._pulse, self._late = pulse[:-1], pulse[-1]
+        self._pulse, self._far, self._late = pulse[:-1][:_NEAR], _FarWidening(pulse[:-1]), pulse[-1]
         self._ahead = np.zeros((2 * len(self._pulse), pulse.shape[1]))
         self._at = 0
         self._largest = np.zeros(pulse.shape[2])
 
     def now(self) -> Array:
-        return self._ahead[self._at] + self._late @ self._largest
+        return self._ahead[self._at] + self._far.ahead[0] + self._late @ self._largest
 
     def add(self, size: Array) -> None:
         """Count an error of this size in each output, at the present step."""
         size = size * (1 + _SUM_ROUNDING)
         for i in np.flatnonzero(size):
             self._ahead[self._at : self._at + len(self._pulse)] += self._pulse[:, :, i] * size[i]
+        self._far.add(size)
         self._largest = np.maximum(self._largest, size)
 
     def take(self, steps: int) -> Array:
         """The widening of the next steps, which are then past."""
-        result = np.tile(self._late @ self._largest, (steps, 1))
+        result = self._far.take(steps) + self._late @ self._largest
         known = self._ahead[self._at : self._at + steps]
         result[: len(known)] += known
         self._at += steps
@@ -63,8 +99,7 @@ class Widening:
         room = _DIED_AWAY * (widths + widths.max() * _DIED_AWAY) - (self._late @ self._largest)[:count]
         if not (room >= 0).all():
             return np.inf
-        notable = ~(self._ahead[self._at :, :count] <= room).all(axis=1)
-        return float(np.flatnonzero(notable).max(initial=-1) + 1)
+        return float(max(_notable_rows(self._ahead[self._at :], room), self._far.duration(room)))
 
 
 class GapFilter:
