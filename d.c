@@ -5,7 +5,7 @@
 #include <math.h>
 #include <stddef.h>
 
-#if D_FINGERPRINT != 0x805e62fbu
+#if D_FINGERPRINT != 0xfe7955ebu
 #error "the header comes from another export: export both files again"
 #endif
 #if FLT_RADIX != 2 || DBL_MANT_DIG < 53
@@ -128,22 +128,18 @@ int d_step(d_state *s, const double *y, const double *u, double *x, double *lowe
     next[1] = dot(&plant[1], &s->copy[1], 1);
 
     /* The injection. */
-    next[0] = next[0] + dot(&gain[0], &z[0], 1);
-    next[1] = next[1] + dot(&gain[1], &z[0], 1);
+    for (i = 0; i < 2; i++) next[i] = next[i] + dot(&gain[i], &z[0], 1);
 
     /* The recursive filter's output. */
-    correction[0] = correction[0] + dot(&filter_output[0], &s->inner[0], 1);
-    correction[1] = correction[1] + dot(&filter_output[1], &s->inner[0], 1);
+    for (i = 0; i < 2; i++) correction[i] = correction[i] + dot(&filter_output[i], &s->inner[0], 1);
 
     /* Its next state. */
     s->inner_next[0] = dot(&filter_motion[0], &s->inner[0], 1) + z[0];
-    s->inner_next[1] = 0;
-    s->inner_next[2] = 0;
+    for (i = 0; i < 2; i++) s->inner_next[1 + i] = 0;
     for (i = 0; i < 3; i++) s->inner[i] = s->inner_next[i];
 
     /* The estimate. */
-    x[0] = s->copy[0] + correction[0];
-    x[1] = s->copy[1] + correction[1];
+    for (i = 0; i < 2; i++) x[i] = s->copy[i] + correction[i];
 
     for (i = 0; i < ESTIMATES; i++)
         if (!isfinite(x[i])) s->lost = 1;
@@ -160,10 +156,10 @@ int d_step(d_state *s, const double *y, const double *u, double *x, double *lowe
     /* The largest signals so far, as one size. */
     level[0] = dot(&weights[0], &s->largest[0], 3);
 
+    if (!isfinite(level[0])) s->lost = 1;
+
     /* The allowance for rounding. */
-    slack[0] = dot(&rounding[0], &level[0], 1) + rounding[1];
-    slack[1] = dot(&rounding[2], &level[0], 1) + rounding[3];
-    slack[2] = dot(&rounding[4], &level[0], 1) + rounding[5];
+    for (i = 0; i < 3; i++) slack[i] = dot(&rounding[2 * i], &level[0], 1) + rounding[1 + 2 * i];
     slack[3] = level[0] + rounding[6];
 
     /* The bounds of this step. */

@@ -21,7 +21,7 @@
 #define D_INPUTS 0
 #define D_OUTPUTS 1
 #define D_ESTIMATES 2
-#define D_FINGERPRINT 0x805e62fbu
+#define D_FINGERPRINT 0xfe7955ebu
 
 #ifdef __cplusplus
 extern "C" {

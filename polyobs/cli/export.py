@@ -31,7 +31,9 @@ def run(arguments: Namespace) -> bool:
                 f"Rounding in single precision widens a steady interval by up to "
                 f"{common.percent(code.rounding)} while {limits}, and in proportion for larger signals."
             )
-        if code.widening > code.rounding:
-            share = common.percent(code.widening)
+        share = common.percent(code.widening)
+        if code.widening > code.rounding and code.precision == "single":
+            say(f"With the short table of error bounds, early intervals can be up to {share} wider in all.")
+        elif code.widening > code.rounding:
             say(f"The table of error bounds was shortened, which widens early intervals by up to {share}.")
     return True

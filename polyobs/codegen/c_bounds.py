@@ -8,7 +8,7 @@ import numpy as np
 
 from polyobs.common.arrays import Array
 from polyobs.policies.guarantee import Guarantee
-from polyobs.policies.precision import DOUBLE, Precision
+from polyobs.policies.precision import DOUBLE, SINGLE, Precision
 
 # Splitting stops once no bound is wider than the design's by more than this share of its half-width.
 _CLOSE_ENOUGH = 1e-4
@@ -16,6 +16,8 @@ _CLOSE_ENOUGH = 1e-4
 _SMALLEST_WIDTH = 1e-9
 # A line is split at the best of these parts of its length. Bounds change fastest early on.
 _SPLITS = (2, 4, 16, 64)
+# Single precision is for small processors, so its table has about this many numbers, within these many rows.
+_SINGLE_NUMBERS, _SINGLE_ROWS = 512, (16, 32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ def schedule_of(guarantee: Guarantee, max_rows: int, precision: Precision = DOUB
     seen: dict[bytes, int] = {}
     columns = np.array([seen.setdefault(column.tobytes(), len(seen)) for column in reach.T])
     kept = np.unique(columns, return_index=True)[1]
+    if precision is SINGLE:
+        max_rows = min(max_rows, int(np.clip(_SINGLE_NUMBERS // len(kept), *_SINGLE_ROWS)))
     if len(reach) <= max_rows:
         return Schedule(np.arange(len(reach)), reach[:, kept], None, columns, 0.0)
     lines = _cover(reach[:, kept], _half_widths(reach, kept), max_rows // 2, precision)

@@ -31,8 +31,6 @@ from polyobs.policies.precision import DOUBLE, SINGLE, Precision, as_precision
 # Compilers need gigabytes for tables larger than this.
 MAX_CONSTANT_BYTES = 2**26
 MIN_TABLE_ROWS = 4
-# Single precision is for small processors, so its table of bounds is kept this short.
-MAX_SINGLE_ROWS = 32
 # Rounding that widens an interval by more than this share is worth a warning.
 _NOTABLE_ROUNDING = 0.1
 
@@ -219,8 +217,7 @@ class _Code:
             allowance = Allowance.factored(table, headroom, precision, self.usual)
         else:
             allowance = Allowance.whole(table, headroom, precision)
-        most_rows = min(table_rows, MAX_SINGLE_ROWS) if precision is SINGLE else table_rows
-        schedule = schedule_of(guarantee, most_rows, precision)
+        schedule = schedule_of(guarantee, table_rows, precision)
         slack, narrowest = allowance.at(self.usual), (guarantee.upper - guarantee.lower).min(axis=0) / 2
         self.rounding = share_of_width(slack, d.steady_bound, d)
         self.widening = schedule.widening + (

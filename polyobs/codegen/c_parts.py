@@ -41,7 +41,10 @@ def policy_parts(policy: Policy) -> list[Part]:
             'design with method "lifted" or "linear" (the polyhedral method gives a table for one output)'
         )
     parts = [sums("gain", "The injection", "next", {"next": np.eye(len(policy.gain)), "z": policy.gain})]
-    if policy.taps is not None and any(
+    if policy.taps is not None and policy.lags == 1 and not policy.startup:
+        present = {"z": policy.taps[0]}
+        parts += [sums("taps", "The present sample's correction", "correction", present)] * policy.is_current
+    elif policy.taps is not None and any(
         t.any() for t in (policy.taps, *(s.taps[: s.stop] for s in policy.startup))
     ):
         parts.append(_filters(policy, policy.taps))

@@ -1,9 +1,11 @@
 """Pieces of C code, and the piece that sums products of constant matrices with signals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polyobs.codegen.c_text import Table
 from polyobs.common.arrays import Array
@@ -36,23 +38,49 @@ def sums(
     Entries of 0 and ±1 are neither stored nor multiplied. The others go to the table `name`.
     """
     stored: list[float] = []
-    lines, multiplications = [f"/* {comment}. */"], 0
+    rows, multiplications = [], 0
     for i in range(len(next(iter(products.values())))):
-        terms = []
+        terms, indices = [], [i]
         for signal, matrix in products.items():
             for first, values in _pieces(matrix[i]):
                 if len(values) == 1 and abs(values[0]) == 1:
-                    terms.append(f"{'+' if values[0] > 0 else '-'} {signal}[{first}]")
+                    terms.append(f"{'+' if values[0] > 0 else '-'} {signal}[{{}}]")
+                    indices.append(first)
                 else:
-                    terms.append(f"+ dot(&{name}[{len(stored)}], &{signal}[{first}], {len(values)})")
+                    terms.append(f"+ dot(&{name}[{{}}], &{signal}[{{}}], {len(values)})")
+                    indices += [len(stored), first]
                     stored += values
                     multiplications += len(values)
         if constant is not None and constant[i]:
-            terms.append(f"+ {name}[{len(stored)}]")
+            terms.append(f"+ {name}[{{}}]")
+            indices.append(len(stored))
             stored.append(constant[i])
-        lines.append(f"{target}[{i}] = {' '.join(terms).removeprefix('+ ') or 0};")
+        rows.append((f"{target}[{{}}] = {' '.join(terms).removeprefix('+ ') or 0};", np.array(indices)))
     tables = [Table(name, np.array(stored), f"{comment}: the coefficients")] if stored else []
-    return Part("\n".join(lines) + "\n", tables, multiplications)
+    return Part("\n".join([f"/* {comment}. */", *_looped(rows)]) + "\n", tables, multiplications)
+
+
+def _looped(rows: list[tuple[str, NDArray[np.int_]]]) -> Iterator[str]:
+    """A statement for each pattern and its indices. To save flash, those that rise evenly share a loop."""
+    first = 0
+    while first < len(rows):
+        (pattern, start), count = rows[first], 1
+        steps = np.zeros_like(start)
+        for other, indices in rows[first + 1 :]:
+            if other != pattern:
+                break
+            rise = indices - start if count == 1 else steps
+            if (rise < 0).any() or (indices != start + count * rise).any():
+                break
+            steps, count = rise, count + 1
+        statement = pattern.format(*map(_index, start.tolist(), steps.tolist()))
+        yield statement if count == 1 else f"for (i = 0; i < {count}; i++) {statement}"
+        first += count
+
+
+def _index(start: int, step: int) -> str:
+    moving = [] if step == 0 else ["i" if step == 1 else f"{step} * i"]
+    return " + ".join([str(start)] * (start > 0) + moving) or "0"
 
 
 def _pieces(row: Array) -> list[tuple[int, list[float]]]:

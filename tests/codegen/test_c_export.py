@@ -139,7 +139,7 @@ def test_the_stated_costs_are_the_real_ones(make, precision, tmp_path):
     d = make()
     export = export_c(d, tmp_path / "observer", precision=precision)
     source, header = export.source.read_text(), export.header.read_text()
-    assert source.count(" * ") == 1
+    assert re.sub(r"\d+ \* i\]", "]", source).count(" * ") == 1  # a stride in an index is no real number
     tables = " + ".join(f"sizeof {name}" for name in re.findall(r"static const \w+ (\w+)\[", source))
     counted = source.replace("sum += a[i] * b[i];", "sum += a[i] * b[i], products++;")
     export.source.write_text(f"long products;\n{counted}\nlong constants = {tables};\n")

@@ -205,3 +205,18 @@ def test_an_allowance_that_overflows_ends_the_run(precision, wild, tmp_path):
     d = analyze(problem, LinearPolicy([[1e19]], recursion=Recursion([[0.5]], [[1]], [[1e19]])))
     result = Compiled(export_c(d, tmp_path / "observer", precision=precision), 1).run([[0], [wild], [0]])
     assert result.consistent.tolist() == [True, False, False] and np.isnan(result.x[1:]).all()
+
+
+def test_four_states_with_many_sensors_and_lopsided_bounds_fit_in_4_kib(tmp_path):
+    rng = np.random.default_rng(4)
+    problem = Problem(
+        A=0.95 * np.eye(4) + 0.03 * rng.normal(size=(4, 4)), B=rng.normal(size=(4, 2)),
+        C=rng.normal(size=(5, 4)), E=rng.normal(size=(4, 2)),
+        disturbance=Polyhedron.box([0, 0], [0.01, 0.01]), noise=0.1, initial_error=1,
+    )  # fmt: skip
+    d = design(problem, order=4, form="current")
+    export, code = build(d, tmp_path)
+    truth, y, u, guess = worst_run(d, np.eye(4)[0], 60, 1, rng)
+    ours = code.run(y, u, guess)
+    assert export.memory_bytes <= 4096 and ((ours.lower <= truth) & (truth <= ours.upper)).all()
+    assert ours.x == pytest.approx(d.estimator(guess).run(y, u).x, abs=1e-3)
