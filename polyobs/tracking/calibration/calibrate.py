@@ -126,6 +126,11 @@ def calibrated(
             f"outliers is {outliers}: give at most {most} for this record, or blank the wrong samples"
         )
     sources = Sources.of(guess, [guess.states[i] for i in record.referenced], record.accuracy, keep)
+    if not sources.names:
+        raise InputError(
+            "every bound on the disturbance and the noise is 0 or infinite, and those are not scaled: give a "
+            "guess above 0"
+        )
     kept = {BOUND_KEYS[kind] for kind in sources.kinds[sources.kept] if kind < 2}
     for key in (kept | ({"initial_error"} if sources.keeps_initial else set())) & set(left_out):
         raise InputError(f"keep names the {key}, which the problem leaves out: give its value there")

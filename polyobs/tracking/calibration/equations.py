@@ -34,7 +34,8 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, record: Recording, sources: Sources, factors: Array) -> "Units":
         A, E, C = record.typical()
-        G, H, _ = sources.columns(E, factors)
+        # A reference may be far better than its accuracy, which would make its unit that of rounding.
+        G, H, _ = sources.columns(E, np.where(sources.kinds == 2, 1.0, factors))
         return cls(*signal_units(A, G, C, H, np.linalg.norm(sources.initial.basis, axis=1)))
 
 
@@ -109,9 +110,9 @@ class Equations:
             parts.add("G", start, growth, np.hstack([np.diag(size), -np.diag(size)]))
         if whole and problem.state_limits is not None:
             rows, lower, upper = Slabs.of(problem.state_limits)
-            size, sampled = np.abs(rows) @ x, np.unique(record.node)
+            size = np.abs(rows) @ x
             slabs = Slabs(rows * x / size[:, None], lower / size, upper / size)
-            parts.confine("T", states[sampled], slabs, sampled + 0.1, np.full(len(rows), LIMIT))
+            parts.confine("T", states, slabs, nodes + 0.1, np.full(len(rows), LIMIT))
 
         T, G = parts.matrix("T"), parts.matrix("G")
         rhs, lower, upper = map(np.concatenate, (parts.b, parts.lower, parts.upper))

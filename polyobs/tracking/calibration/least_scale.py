@@ -87,7 +87,8 @@ def least_scale(
 ) -> Scaling:
     """The least scale, no less than `least`, of the sources that are `scaled`. It errs up, by `tolerance`."""
     sides, cost = _Sides.of(equations, factors, scaled, least), growth_price * (equations.owner == GROWTH)
-    point = _start(sides, cost, *_least_squares(equations, factors, growth_price), len(equations.b))
+    variances = _variances(equations, factors, growth_price)
+    point = _start(sides, cost, *_least_squares(equations, variances), len(equations.b))
     dual_error = np.inf
     for _ in range(_MAX_ITERATIONS):
         newton, gap = _Newton(equations, sides, cost, point), float(point.pull @ point.slack)
@@ -104,9 +105,9 @@ def least_scale(
             break
         point = point.moved(step, primal, dual)
     scale, stretch = point.s.tolist()
-    return Scaling(
-        scale, max(stretch - _ROOM, 0.0), *_refined(equations, point.x, point.v), point.multipliers
-    )
+    # The last step's weights lie so far apart that they would magnify what is left of the equations' error.
+    x, v = _refined(equations, variances, point.x, point.v)
+    return Scaling(scale, max(stretch - _ROOM, 0.0), x, v, point.multipliers)
 
 
 class _Newton:
@@ -125,7 +126,7 @@ class _Newton:
     def factor(self) -> None:
         (_, sign, _, moving, _), G, system = self._sides, self._equations.G, self._equations.system
         self._W = W = self._point.pull / self._point.slack
-        D = 1 / self._gathered(W)
+        D = 1 / self._gathered(np.abs(sign) * W)
         system.factor(D)
         self._U = U = np.array([self._gathered(sign * W * row) for row in moving])
         # How the multipliers, x and v answer a change of the scale and of the stretch.
@@ -172,20 +173,25 @@ def _start(sides: _Sides, cost: Array, x: Array, v: Array, equations: int) -> _P
     return _Point(x, v, s, slack, np.zeros(equations), mu / slack + cost[sides.entry] * np.abs(sides.sign))
 
 
-def _least_squares(equations: Equations, factors: Array, growth_price: float) -> tuple[Array, Array]:
+def _variances(equations: Equations, factors: Array, growth_price: float) -> Array:
+    """The square of each entry's usual size."""
+    D = np.where(equations.owner == GROWTH, growth_price**-2, equations.widths(factors) ** 2)
+    D[equations.owner == LIMIT] = 1e12  # As good as free.
+    return D
+
+
+def _least_squares(equations: Equations, variances: Array) -> tuple[Array, Array]:
     """A solution of the equations with a small v."""
-    owner, system = equations.owner, equations.system
-    D = np.where(owner == GROWTH, growth_price**-2, equations.widths(factors) ** 2)
-    D[owner == LIMIT] = 1e12  # As good as free.
-    system.factor(D)
-    x, v = _refined(equations, np.zeros(equations.T.shape[1]), np.zeros(len(D)))
+    owner = equations.owner
+    x, v = _refined(equations, variances, np.zeros(equations.T.shape[1]), np.zeros(len(owner)))
     # The growth is a difference of two entries, each of which is positive.
     v[owner == GROWTH] = np.maximum(2 * v[owner == GROWTH], 0.0) + 1.0
     return x, v
 
 
-def _refined(equations: Equations, x: Array, v: Array) -> tuple[Array, Array]:
-    """The solution of the equations that is nearest to x and v, by the weights that were factored last."""
+def _refined(equations: Equations, variances: Array, x: Array, v: Array) -> tuple[Array, Array]:
+    """The solution of the equations that is nearest to x and v, where v has these variances."""
+    equations.system.factor(variances)
     for _ in range(2):
         multipliers, step = equations.system.solve(equations.b - equations.T @ x - equations.G @ v)
         x, v = x + step, v + equations.system.D * equations.system.pushed(multipliers)

@@ -36,7 +36,7 @@ def replay_fault(problem: Problem, record: Recording, path: Trajectory, units: U
         "the noise's bound": is_inside(problem.noise, noise[:, :p]),
         "the references' accuracy": (np.abs(noise[:, p:]) <= record.accuracy).all(),
         "the initial error's bound": is_inside(problem.initial_error, x[:1] - problem.x0, slack),
-        "the state's limits": problem.state_limits is None or is_inside(problem.state_limits, sampled, slack),
+        "the state's limits": problem.state_limits is None or is_inside(problem.state_limits, x, slack),
     }
     return next((what for what, held in holds.items() if not held), None)
 

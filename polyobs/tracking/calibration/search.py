@@ -25,6 +25,9 @@ from polyobs.tracking.calibration.sources import Sources, rounded_up
 _TOLERANCE = 1e-4
 # Where the residuals are not white or come in bursts, only this share of a standard deviation is believed.
 _COLOURED = 0.1
+# A trajectory that fails by less than this share of the typical error, or than the product of both shares of
+# the largest state, shows no contradiction. They only choose between two errors.
+_NEAR_MISS, _DIGITS_LOST = 1e-6, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +142,13 @@ def _failure(found: Explanation, fault: str) -> PolyobsError:
         held.append("a reference with no error")
     if not held:
         return NumericalError(f"the trajectory that was found breaks {fault}: rescale the problem")
+    equations, scaling = found.equations, found.scaling
+    missed = np.abs(equations.b - equations.T @ scaling.x - equations.G @ scaling.v).max()
+    if max(scaling.stretch, missed / max(1.0, _DIGITS_LOST * np.abs(scaling.x).max())) < _NEAR_MISS:
+        return NumericalError(
+            f"rounding hides whether a trajectory explains the record within {listed(held)}: widen what "
+            f"is held fixed a little, and give a small bound in place of 0"
+        )
     where = f", most of all at sample {found.deciding[0]}" if found.deciding else ""
     return InfeasibleError(
         f"no trajectory explains the record within {listed(held)}, however large the other bounds "

@@ -102,6 +102,48 @@ def test_degenerate_bounds_keep_their_shape(plant):
         assert np.ptp(after.vertices, axis=0) == pytest.approx(np.ptp(before.vertices, axis=0), rel=0.4)
 
 
+def test_the_first_disturbance_is_as_free_as_any_other():
+    walk = Problem(A=1, C=1, disturbance=1, noise=1, initial_error=0)
+    y = simulated(replaced(walk, disturbance=0.1, noise=0.1), 60)[1]
+    y[1:] += 1
+    y[1:5] = np.nan
+    c = calibrate(walk, y, margin=1)
+    assert least_multiple(c.problem, y, None) == pytest.approx(1, abs=2e-3)
+
+
+def test_the_last_correction_keeps_within_the_bounds_with_more_sensors_than_disturbances():
+    rng = np.random.default_rng(5)
+    n, p = rng.integers(1, 5), rng.integers(1, 3)
+    r, A = rng.integers(1, 3), rng.normal(size=(n, n))
+    A *= rng.choice([0.7, 0.95, 1]) / np.abs(np.linalg.eigvals(A)).max()
+    C, E = rng.normal(size=(p, n)), rng.normal(size=(n, r))
+    d, noise = (10 ** rng.uniform(-1.5, -0.5, size) for size in (r, p))
+    x = np.zeros((2000, n))
+    for k in range(1999):
+        x[k + 1] = A @ x[k] + E @ (d * rng.uniform(-1, 1, r))
+    y = x @ C.T + noise * rng.uniform(-1, 1, (2000, p))
+    guess = Problem(A=A, C=C, E=E, disturbance=10 * d, noise=noise / 10, initial_error=1)
+    assert widths(calibrate(guess, y, margin=1)) == pytest.approx(np.r_[d, noise], rel=0.1)
+
+
+def test_a_reference_may_be_far_better_than_its_accuracy():
+    turning = Problem(A=[[0.8, 0.6], [-0.6, 0.8]], C=[1, 0], B=[1, 1], noise=0.1, initial_error=3)
+    x, y, u = simulated(turning, 50)
+    c = calibrate(off(turning, 1, 10), y, u, reference={1: (x[:, 1], 0.01)}, margin=1)
+    assert widths(c)[-1] == pytest.approx(0.1, rel=0.15)
+
+
+def test_limits_hold_within_a_gap_as_they_do_for_the_tracker():
+    swing = Problem(A=-1.5, C=1, disturbance=1, noise=1e-3, initial_error=1, offset=3, state_limits=1)
+    y, time = np.zeros(20), 2 * np.arange(20)
+    assert explains(calibrate(swing, y, time=time, keep="noise", margin=1).problem, y, time=time)
+
+
+def test_bounds_that_cannot_be_scaled_are_refused():
+    with pytest.raises(InputError, match="give a guess above 0"):
+        calibrate(replaced(LEVEL, disturbance=np.inf, noise=0), [0.0, 1.0, 2.0])
+
+
 def test_units_do_not_matter():
     _, y, u = simulated(CART, 300)
     x, unit = np.array([1e-7, 1e5]), 1e9
