@@ -433,8 +433,10 @@ def settling_steps(design: Design) -> Array:
 
     It is infinite where the proof's table ends before that, since the last row holds for ever.
     """
-    guarantee = design._guarantee
-    settled = np.maximum(2 * design.steady_bound, NEGLIGIBLE * design.peak_bound)
+    guarantee, problem = design._guarantee, design.problem
+    rows = np.eye(len(problem.A)) if design.functional is None else design.functional
+    start = np.maximum(np.abs(rows) @ bounds_of(problem).initial_error.size, design.peak_bound)
+    settled = np.maximum(2 * design.steady_bound, NEGLIGIBLE * start)
     over = np.maximum(-guarantee.lower, guarantee.upper)[::-1] > settled
     return np.where(over[0], np.inf, over.any(axis=0) * (len(over) - over.argmax(axis=0)))
 
