@@ -164,7 +164,7 @@ def test_the_commands(capsys, tmp_path):
     saved = str(tmp_path / "d.json")
     assert main(["design", str(path), "-o", saved]) == 0
     assert "filter order 3" in capsys.readouterr().out
-    assert main(["export", saved, "--json"]) == 0
+    assert main(["export", saved, "-o", str(tmp_path / "d.c"), "--json"]) == 0
     exported = json.loads(capsys.readouterr().out)
     assert main(["compare", str(path), "--order", "3", "--form", "predictor", "-o", saved]) == 0
     assert "multiplications per step" in capsys.readouterr().out
