@@ -47,7 +47,7 @@ class Clock:
     def __init__(self, dt: float | None) -> None:
         self._name, self._dt = "", dt
         self._step: float | None = None
-        self._rows = 0
+        self._rows, self._has_wandered = 0, False
         self._last: tuple[int, float, str] | None = None
 
     @property
@@ -86,6 +86,13 @@ class Clock:
             at = late[0] + 1 - len(before)
             previous = cells[known[at - 1]] if at else before[0][2]
             raise self._refusal(lines[known[at]], previous, cells[known[at]], elapsed[late[0]], rows[late[0]])
+        if not self._has_wandered and _wanders(elapsed / self._step, rows):
+            self._has_wandered = True
+            warnings.warn(
+                f"the times in the column {quoted(name)} are uneven, and a design's intervals hold only for "
+                f"evenly spaced samples: if the samples were really taken at these times, use polyobs track",
+                stacklevel=3,
+            )
 
     def _set_step(self, steps: Array) -> None:
         step = self._step = float(np.sort(steps)[(len(steps) - 1) // 2])
@@ -170,6 +177,14 @@ def _is_even(steps: Array) -> bool:
         return False
     step = np.median(steps)
     return bool(step > 0 and np.mean(np.abs(steps - step) <= _DRIFT * step) > _EVEN_SHARE)
+
+
+def _wanders(elapsed: Array, rows: Array) -> bool:
+    """Whether uneven steps add up, as they would not if only the time stamps of even samples were rough."""
+    if len(rows) < 3 or _is_even(elapsed / rows):
+        return False
+    offsets = np.cumsum(elapsed - rows * elapsed.sum() / rows.sum())
+    return bool(np.ptp(offsets) > 2 * _JITTER)
 
 
 def pointed(cell: str) -> str:

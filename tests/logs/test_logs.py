@@ -174,6 +174,13 @@ def test_times_may_jitter_pass_midnight_or_go_unchecked(read):
     assert read("y,T\n1,300\n1,280\n1,290\n", ["y"])[1] == []
 
 
+def test_uneven_steps_get_one_warning_and_rough_stamps_get_none(read, recwarn):
+    errors, rows = np.random.default_rng(0).uniform(-0.2, 0.2, 3000), np.arange(3000)
+    for times, warned in ((rows + errors, 0), (rows + 1e-5 * rows**2, 0), (np.cumsum(1 + errors), 1)):
+        read("t,y\n" + "".join(f"{t:.3f},1\n" for t in times), ["y"], block_rows=1000)
+        assert ["are uneven" in str(warning.message) for warning in recwarn] == [True] * warned
+
+
 @pytest.mark.parametrize("rows", [2, 5])
 @pytest.mark.parametrize("end", ["", ","])
 def test_an_oscilloscope_heads_more_columns_than_it_fills(read, rows, end):
