@@ -133,13 +133,15 @@ def _failure(found: Explanation, fault: str) -> PolyobsError:
     held = [sources.label(i) for i in np.flatnonzero(sources.kept).tolist()]
     held += ["the initial error"] * sources.keeps_initial
     held += ["state_limits"] * (record.problem.state_limits is not None)
+    zeros = []
     for key, layout in zip(("disturbance", "noise"), sources.layouts, strict=False):
         if not (layout.slabs.lower * layout.slabs.upper).all():
-            held.append(f"the side of the {key} that is 0")
+            zeros.append(f"the side of the {key} that is 0")
         if layout.basis.shape[1] + layout.lines.shape[1] < len(layout.basis):
-            held.append(f"the part of the {key} that is 0")
+            zeros.append(f"the part of the {key} that is 0")
     if (record.accuracy == 0).any():
-        held.append("a reference with no error")
+        zeros.append("a reference with no error")
+    held += zeros
     if not held:
         return NumericalError(f"the trajectory that was found breaks {fault}: rescale the problem")
     equations, scaling = found.equations, found.scaling
@@ -150,7 +152,9 @@ def _failure(found: Explanation, fault: str) -> PolyobsError:
             f"is held fixed a little, and give a small bound in place of 0"
         )
     where = f", most of all at sample {found.deciding[0]}" if found.deciding else ""
+    doubt = ". A bound of 0 leaves no room for rounding, so try a small one in its place first" * bool(zeros)
     return InfeasibleError(
-        f"no trajectory explains the record within {listed(held)}, however large the other bounds "
-        f"are{where}: widen what is held fixed or calibrate it, allow outliers, or check the model"
+        f"no trajectory was found that explains the record within {listed(held)}, however large the other "
+        f"bounds are{where}: widen what is held fixed or calibrate it, allow outliers, or check the model"
+        f"{doubt}"
     )

@@ -188,7 +188,7 @@ def test_kept_bounds_that_the_record_contradicts_are_refused():
     with pytest.raises(InfeasibleError, match=r"noise of y1 and the noise of y2.*sample 40"):
         calibrate(KINDS["twin sensors"], y, keep="noise")
     assert calibrate(KINDS["twin sensors"], y, keep="noise", outliers=1).outliers == (40,)
-    with pytest.raises(InfeasibleError, match="that is 0"):
+    with pytest.raises(InfeasibleError, match=r"that is 0.*try a small one"):
         calibrate(off(KINDS["twin sensors"], 1, 0), y)
 
 
