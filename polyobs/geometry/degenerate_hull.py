@@ -2,7 +2,8 @@
 
 Qhull would cut each facet into up to d! simplices, and exact arithmetic would split it along the rounding of
 its points. The double description method in floating point does neither. It gives up unless every point is
-clearly on or clearly off every plane that it meets.
+clearly on or clearly off every plane that it meets, and every new plane holds just the earlier points that
+the table says it does.
 """
 
 from typing import Any
@@ -31,6 +32,10 @@ _BATCH = 512
 
 # In a round cloud, a point is on a plane within the first distance, and off it beyond the second.
 _ON, _OFF = 1e-11, 1e-9
+
+# Points off a plane must also be this many times further from it than any that counts as on one. Otherwise
+# the two may be the same small feature, and a table that contradicts itself loses facets.
+_CONTRAST = 1e6
 
 # The first simplex takes points at least this far from the span of those before. This bears on speed alone.
 _INDEPENDENT = 1e-5
@@ -127,7 +132,8 @@ class _FacetTable:
     """The planes (a, b) of the facets of the points taken so far, and which points lie on which."""
 
     def __init__(self, rows: Array, first: list[int]) -> None:
-        self.rows, self.work = rows, 0
+        self.rows, self.work, self.noise, self.clearance = rows, 0, 0.0, 1.0
+        self.taken = np.isin(np.arange(len(rows)), first)
         self.planes = unit_rows(-np.linalg.inv(rows[first]).T.astype(float))
         self.alive = np.ones(len(first), bool)
         self.on = np.zeros((len(rows), len(first)), bool)
@@ -136,7 +142,7 @@ class _FacetTable:
     def take(self, i: int) -> bool:
         """Add a point: each ridge on its horizon gives a new facet. False if the method must give up."""
         heights = (self.planes @ self.rows[i]) * self.alive
-        if ((np.abs(heights) > _ON) & (np.abs(heights) < _OFF)).any():
+        if not self._is_clear(np.abs(heights), np.abs(heights) <= _ON):
             return False
         seen = np.flatnonzero(heights > _ON)
         if not len(seen):
@@ -157,11 +163,22 @@ class _FacetTable:
         planes = heights[outer, None] * self.planes[inner] - heights[inner, None] * self.planes[outer]
         shared = self.on.take(inner, axis=1) & own[which].T
         self.alive[seen], shared[i] = False, True
+        planes, self.taken[i] = unit_rows(planes), True
+        taken = np.flatnonzero(self.taken)
+        for part in blocks(len(planes), len(taken)):
+            if not self._is_clear(np.abs(self.rows[taken] @ planes[part].T), shared[taken, part]):
+                return False
         if not self._make_room(len(planes)):
             return False
         slots = np.flatnonzero(~self.alive)[: len(planes)]
-        self.planes[slots], self.alive[slots], self.on[:, slots] = unit_rows(planes), True, shared
+        self.planes[slots], self.alive[slots], self.on[:, slots] = planes, True, shared
         return True
+
+    def _is_clear(self, distances: Array, on: Any) -> bool:
+        """Whether all points so far that count as on a plane are far nearer to it than any other."""
+        self.noise = max(self.noise, (distances * on).max(initial=0.0))
+        self.clearance = min(self.clearance, (distances + on).min(initial=1.0))
+        return self.noise <= _ON and self.clearance >= max(_OFF, _CONTRAST * self.noise)
 
     def _ridges(self, own: Any, heights: Array) -> tuple[Any, Any]:
         """The pairs of a facet with these flags and an unseen one, whose shared points no third holds."""
