@@ -27,6 +27,10 @@ _GRAZING = 1e-4
 # Such a row may be broken by this many times its rounding, which errs outward.
 _LEEWAY = 4
 
+# Hidden equalities that cross at small angles magnify their rounding, by up to these factors in turn. This
+# errs towards a set that is not empty.
+_MAGNIFIED = (2.0**4, 2.0**8, 2.0**12)
+
 
 @dataclass(frozen=True)
 class Chart:
@@ -61,7 +65,17 @@ def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
         centre, frame = _centred(H.A, H.b, start)
         if frame is not None:
             return Chart(np.zeros(n), np.eye(n), H.Ae, H, H.A, H.b, centre, frame)
-    G, h = H.inequalities()
+    chart, witness = _descended(H, grain)
+    # A point that keeps to all rows but for rounding outweighs a contradiction that is found further on.
+    for factor in _MAGNIFIED:
+        if chart is None and witness is not None:
+            chart = _descended(H, factor * (grain + ROUNDING * np.abs(witness)))[0]
+    return chart
+
+
+def _descended(H: Halfspaces, grain: Array) -> tuple[Chart | None, Array | None]:
+    """The chart, found one hidden equality at a time; and a point of the set, if one was met on the way."""
+    (G, h), n, witness = H.inequalities(), H.A.shape[1], None
     rank, scales = echelon(G[: len(H.A) + len(H.Ae)]), column_scales(G)
     axes, x = np.eye(n)[:, sorted(rank.pivots)], np.zeros(n)
     sizes = column_scales(np.column_stack([G, h]))[:n]  # the bounds tell how large each coordinate gets
@@ -78,18 +92,20 @@ def find_chart(H: Halfspaces, grain: Array) -> Chart | None:
         b = slack(G[rows], bounds, origin)
         y, tight = _inner_point(A, b, noise)
         if y is None:
-            return None
+            return None, witness
         x = origin + basis @ y
         if tight is None:
             break
+        if (slack(G, h, x) >= -_LEEWAY * np.abs(G) @ noise.of_point(y)).all():
+            witness = x
         equalities.append(rows[tight])
     # The other rows are constant on the affine hull, so one point tests them.
     doubt = _LEEWAY * (np.abs(G) @ noise.of_point(y)) + np.abs(G @ basis) @ np.abs(y)
     if np.delete(slack(G, h, x) < -doubt, rows).any():
-        return None
+        return None, witness
     kept = [equalities[i] for i in sorted(plane.rows)]
     binding = Halfspaces(G[rows], bounds, G[kept], h[kept])
-    return Chart(origin, basis, rank.kernel.T, binding, A, b, *_centred(A, b, y))
+    return Chart(origin, basis, rank.kernel.T, binding, A, b, *_centred(A, b, y)), x
 
 
 def _guess(A: Array, b: Array, grain: Array) -> Array | None:

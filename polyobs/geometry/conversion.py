@@ -14,7 +14,16 @@ from polyobs.geometry.exact import rounded
 from polyobs.geometry.hv_arrays import MAX_FACES, Description, Generators, Halfspaces, too_large
 from polyobs.geometry.incidence import agree, essential, foremost
 from polyobs.geometry.qhull import CLEARANCE, FacetList, checked_hull
-from polyobs.geometry.rounding import ROUNDING, blocks, flushed, highest, product, slack, unit_rows
+from polyobs.geometry.rounding import (
+    RESOLUTION,
+    ROUNDING,
+    blocks,
+    flushed,
+    highest,
+    product,
+    slack,
+    unit_rows,
+)
 
 # Up to this many vertices are corrected in their last digits, so that 1 comes out as 1.
 _POLISHED = 256
@@ -24,6 +33,10 @@ _WELL_DETERMINED = 1e-3
 
 # An equality whose offset is below this part of its points' rounding passes through the origin.
 _ZERO_OFFSET = 0.125
+
+# An entry of a normal is rounding if it tilts its facet by less than this part of the distance from the
+# centre. Offsets are measured after it is dropped, so this errs outward.
+_SPECK = RESOLUTION / 4
 
 # Past this dimension even a simple set with twice as many rows has more than MAX_FACES vertices.
 _HIGH_DIM = 18
@@ -192,7 +205,10 @@ def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array
         _refuse_hopeless(len(z), dim)
         if hull := _hull(z):
             A = flushed(hull.normals @ frame.T, np.abs(frame).sum(axis=1), 2 * EPS)
-            A, b = _supporting(A, rim := points[hull.rim])
+            rim = points[hull.rim]
+            # A speck in a normal would decide which half of its facet a section along it keeps.
+            is_speck = np.abs(A) * np.ptp(rim, axis=0) < _SPECK * hull.offsets[:, None]
+            A, b = _supporting(np.where(is_speck, 0.0, A), rim)
             if agree(A, b, rim, grain, np.arange(len(A))[:, None], np.searchsorted(hull.rim, hull.bases)):
                 return A, b, hull.corners, hull
     rays = product(outline.rays, outline.quotient)[:, outline.axes]

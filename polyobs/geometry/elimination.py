@@ -117,7 +117,13 @@ def spread(points: Array, noise: Array, *, most: int | None = None) -> Spread:
         table[waiting] -= np.outer(factors, table[j])
         axes.append(j)
         corners.append(i)
-    return Spread(axes, points[corners].mean(axis=0), transform[axes].T, transform[waiting].T)
+    # An entry of a normal that tilts it by far less than the noise is only rounding.
+    normals = transform[waiting]
+    tilts = np.abs(normals[:, axes]) * np.ptp(points[:, axes], axis=0)
+    floors = (np.abs(normals) @ noise)[:, None]
+    specks = tilts <= floors / 4
+    normals[:, axes] *= ~specks | ((tilts * specks).sum(axis=1, keepdims=True) > floors)
+    return Spread(axes, points[corners].mean(axis=0), transform[axes].T, normals.T)
 
 
 def orthonormal(rows: Array) -> Array:

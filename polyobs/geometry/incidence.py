@@ -95,15 +95,19 @@ def _touching(A: Array, b: Array, points: Array, grain: Array, resolution: float
 
 def _touching_unbounded(A: Array, b: Array, points: Array, grain: Array) -> tuple[Any, Any]:
     """The same in an unbounded set, where a vertex far along a ray must not blur the others."""
-    scales, anchor = column_scales(A), foremost(A, points)
-    steps = np.abs(points - anchor)
-    distances = (steps / scales).max(axis=1)
-    near = distances <= _NEAR * max(
-        np.abs(anchor / scales).max(), np.quantile(distances, 0.3, method="higher")
-    )
+    steps, near = np.abs(points - foremost(A, points)), near_points(A, points)
     noise = grain + ROUNDING * np.maximum(np.abs(points), np.abs(points[near]).max(axis=0))
     noise += RESOLUTION * np.maximum(steps, steps[near].max(axis=0))
     return _reaching(np.hstack([A, np.abs(A)]), b, np.hstack([points, noise]))
+
+
+def near_points(A: Array, points: Array) -> Any:
+    """Which vertices of an unbounded set with these rows are not far out along a ray."""
+    scales, anchor = column_scales(A), foremost(A, points)
+    distances = (np.abs(points - anchor) / scales).max(axis=1)
+    return distances <= _NEAR * max(
+        np.abs(anchor / scales).max(), np.quantile(distances, 0.3, method="higher")
+    )
 
 
 def foremost(A: Array, points: Array) -> Array:

@@ -8,7 +8,7 @@ from polyobs.geometry.hv_arrays import Generators, Halfspaces
 from polyobs.geometry.image import Image, nearly_solved, restricted
 from polyobs.geometry.listing import mapped
 from polyobs.geometry.representations import Hull, Intersection, Shape, Subspace, satisfies
-from polyobs.geometry.rounding import CONTAINMENT, ROUNDING, flushed, product, slack
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, flushed, product, slack
 from polyobs.geometry.spans import Span
 from polyobs.geometry.zonotope import cancelled, evidently_holds
 
@@ -250,7 +250,12 @@ def section(P: Shape, origin: Array, axes: Array) -> Shape:
     H, grain = _rows(P), _own_grain(P) + ROUNDING * np.abs(origin)
     # A section that only touches the set leaves offsets that are zero but for rounding.
     b, be = (flushed(slack(A, h, origin), np.abs(A) @ grain, 1.0) for A, h in ((H.A, H.b), (H.Ae, H.be)))
-    return shape_of(Halfspaces(H.A @ axes, b, H.Ae @ axes, be), grain @ axes)
+    A, Ae = H.A @ axes, H.Ae @ axes
+    if not (b.all() and be.all()) and P.is_bounded:  # and one along a facet may leave a row of specks
+        sizes = np.abs(P.core).max(axis=0)
+        for rows, whole, offsets in ((A, H.A, b), (Ae, H.Ae, be)):
+            rows[(offsets == 0) & (np.abs(rows) @ (sizes @ axes) < RESOLUTION * np.abs(whole) @ sizes)] = 0.0
+    return shape_of(Halfspaces(A, b, Ae, be), grain @ axes)
 
 
 def _pulled_back(M: Array, P: Image) -> Shape:

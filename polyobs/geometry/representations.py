@@ -12,7 +12,7 @@ from polyobs.geometry.affine_hull import Chart, find_chart
 from polyobs.geometry.conversion import Outline, from_generators, from_halfspaces
 from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.hv_arrays import Description, Generators, Halfspaces, most_faces
-from polyobs.geometry.incidence import foremost
+from polyobs.geometry.incidence import foremost, near_points
 from polyobs.geometry.redundancy import settle, sift
 from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, product, slack
 from polyobs.geometry.small_polytope import small_description
@@ -118,6 +118,11 @@ class Shape(ABC):
         points = self.description.outer.vertices
         return np.array([points.min(axis=0), points.max(axis=0)])
 
+    @property
+    def near_core(self) -> Array:
+        """The part of `core` whose rounding bears on the whole set."""
+        return self.core
+
     def contains(self, x: Array) -> bool:
         """Whether a point is in the set, which is not empty."""
         A, b = self.halfspaces.inequalities()
@@ -135,7 +140,7 @@ class Shape(ABC):
 
     def blur(self, A: Array, places: Array) -> Array:
         """How far beyond the rows A rounding can put points that were computed to be on them."""
-        places = np.vstack([self.core, places])
+        places = np.vstack([self.near_core, places])
         size = 4 * RESOLUTION * np.ptp(places, axis=0) + 4 * ROUNDING * np.abs(places).max(axis=0)
         return np.abs(A) @ (size + self.grain)
 
@@ -236,6 +241,15 @@ class Intersection(Shape):
         centre = self.chart.points(self.chart.centre)
         ends = np.where(np.isfinite(ends), ends, centre)
         return np.array([np.minimum(ends[0], centre), np.maximum(ends[1], centre)])
+
+    @cached_property
+    def near_core(self) -> Array:
+        """Rows that are all but parallel meet far out along a ray, and that vertex must not blur the rest."""
+        if not self.lists_vertices or self.is_bounded or not len(self.chart.A):
+            return self.core
+        points = self.description.outer.vertices
+        points = points[near_points(self.chart.binding.A, points)]
+        return np.array([points.min(axis=0), points.max(axis=0)])
 
     def minimal(self) -> Shape:
         result = Intersection(self.facets, self.grain)

@@ -124,3 +124,54 @@ def test_a_facet_that_one_order_of_the_points_loses_is_noticed(monkeypatch):
     points = cuts(6)
     assert degenerate_hull.merged_hull(points - points.mean(axis=0)) is None
     assert next(losses, None) is None
+
+
+@pytest.mark.parametrize("seed", [28, 63, 106, 164])
+def test_points_that_all_but_coincide_lose_no_facet(seed):
+    """A cube in 6-D without four of its corners, and two points that are very near to others."""
+    rng = np.random.default_rng(seed)
+    corners, missing = np.split(rng.permutation(list(product((-1.0, 1.0), repeat=6))), [60])
+    steps = 10 ** rng.uniform(-8, -5, (2, 1)) * (corners[2:4] - corners[:2])
+    points = np.vstack([corners, corners[:2] + steps + 1e-12 * rng.normal(size=(2, 6))])
+    P = Polyhedron.from_vertices(points)
+    assert not (0.9 * missing @ P.A.T <= P.b).all(axis=1).any()
+
+
+@pytest.mark.parametrize("seed", [16, 110, 832, 1045, 1066, 1072, 1134, 1142, 1162, 1175])
+def test_a_plane_that_only_touches_a_hull_keeps_the_whole_face(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(3, 8))
+    points = rng.integers(-2, 3, (rng.integers(n + 2, 2 * n + 5), n))
+    units = 10 ** rng.uniform(-6, 6, n) if seed % 2 else np.ones(n)
+    P, top = Polyhedron.from_vertices(points * units), points[:, -1].max()
+    c = rng.normal(size=(8, n - 1))
+    expected = (c @ points[points[:, -1] == top, :-1].T).max(axis=1)
+    cap = P & Polyhedron(-np.eye(n)[-1:], [-top * units[-1]])
+    assert P.slice({n - 1: top * units[-1]}).support(c / units[:-1]) == pytest.approx(expected)
+    assert cap.support(np.pad(c, ((0, 0), (0, 1))) / units) == pytest.approx(expected)
+
+
+def test_a_section_along_a_side_that_was_turned_by_a_right_angle():
+    speck = np.cos(np.pi / 2)
+    square = Polyhedron([[speck, 1], [-speck, -1], [1, -speck], [-1, speck]], np.ones(4))
+    assert np.ravel(square.slice({1: 1}).bounding_box()) == pytest.approx([-1, 1])
+
+
+def test_a_flat_hull_lies_in_its_own_plane():
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        n = int(rng.integers(3, 6))
+        normal, units = np.append(rng.integers(-1, 2, n - 1), 1), 10 ** rng.uniform(-6, 6, n)
+        points = rng.integers(-2, 3, (2 * n, n))
+        points[:, -1] += 2 - points @ normal
+        c = rng.normal(size=(8, n))
+        part = Polyhedron.from_vertices(points * units) & Polyhedron([-normal / units], [-2])
+        assert part.support(c / units) == pytest.approx((c @ points.T).max(axis=1))
+
+
+def test_a_vertex_far_along_a_ray_does_not_blur_membership():
+    P = Polyhedron(
+        [[-1, -1, 0], [-1, -1, -1], [-2, -1, -1], [-3e-12, -1, 0], [-1, 0, 0], [1, 1e-16, 0]], np.full(6, 2)
+    )
+    assert np.abs(P.vertices).max() > 1e15
+    assert [0, 0, 0] in P and [0, -1, -2] not in P and not Polyhedron.box([0, -1, -2], 0) <= P
