@@ -29,7 +29,9 @@ def weighted_series(A: Array, W: Polyhedron, tolerance: float) -> Polyhedron:
     end. Raković and others (2005) take all the room from W itself, which fails if W is flat.
     """
     zonotope = zonotope_parts(W)
-    middle, inner, outer = _bracket(W) if zonotope is None else (*centred_summands(W), zonotope[1].T)
+    middle, inner, outer = (
+        _bracket(W) if zonotope is None else (zonotope[0], zonotope[1].T[:, None], zonotope[1].T)
+    )
     centre = np.linalg.solve(np.eye(len(A)) - A, middle)
     if not inner.any():
         return Polyhedron.box(centre, centre)
@@ -69,7 +71,8 @@ def _weights(terms: Array, tail: Array, tolerance: float) -> Array | None:
     """The weight of each summand of the terms, or None if they cannot hold the zonotope of `tail`'s rows.
 
     In coordinates in which the corners p are an orthonormal frame, y = Σ (y·p) p. The corners of a summand
-    add up to 0, so its share of y lies within it, scaled by their number times the largest |y·p|.
+    add up to 0, so its share of y lies within it, scaled by their number times the largest |y·p|. The same
+    holds for a segment about the origin, which is given by one end.
     """
     count, _, corners, n = terms.shape
     _, coordinates, normals = round_coordinates(terms.reshape(-1, n))
