@@ -21,6 +21,13 @@ NEAR_MISS = 10 * LP_TOLERANCE
 # HiGHS's tolerance on optimality is divided by these in turn, until its value and the proved one meet.
 _SHARPNESSES = (1.0, 2.0**10)
 
+# A variable takes no unit from a row that ties it this much more weakly than the best row ties any, and a
+# row's bound is preferred to a tie that is fainter than the second figure. Both bear on accuracy alone.
+_WEAKER, _FAINT = 1e-2, 1e-12
+
+# Each round of balancing halves the logarithm of what is left to do.
+_BALANCINGS = 8
+
 
 def sparse(rows: Any, width: int) -> Any:
     """Rows, or None for none, as a sparse matrix."""
@@ -166,19 +173,46 @@ class SparseRows:
 
 
 def _units(rows: Any, bounds: Array, units: Array) -> Array:
-    """`units` with each NaN filled in: the median size at which the variable matches a row's other terms."""
-    kept = rows.data > 0
+    """`units` with each NaN filled in: the median size at which the variable matches a row's other terms.
+
+    The most trusted links to what is known come first. Trust is lost through a faint entry, which may be a
+    speck of rounding, and through a row with several unknowns, whose errors would pile up along a chain.
+    """
+    if not (unknown := np.isnan(units)).any():
+        return units
+    kept = (rows.data > 0) & (units[rows.col] != 0)
     i, j, entries = rows.row[kept], rows.col[kept], rows.data[kept]
-    units = np.where(np.isnan(units) & ~np.isin(np.arange(len(units)), j), 1.0, units)
+    units = np.where(unknown & ~np.isin(np.arange(len(units)), j), 1.0, units)
+    strengths, trust = _balanced(i, j, entries), 1.0 * ~unknown
     while (waiting := np.isnan(units)).any():
-        sizes = np.bincount(i, entries * np.nan_to_num(units)[j], len(bounds)).astype(float)
-        if not (waiting[j] & (sizes[i] > 0)).any():  # a bound tells less: it may be loose, or only rounding
-            sizes = bounds
-        told = waiting[j] & (sizes[i] > 0)
+        own = waiting[j] * strengths
+        shares = own * own / np.maximum(np.bincount(i, own, len(bounds))[i], strengths)
+        sizes = _largest(i, entries * np.nan_to_num(units)[j], len(bounds))
+        links = shares * _largest(i, strengths * trust[j], len(bounds))[i]
+        by_bounds = shares * (bounds[i] > 0)  # a bound tells less: it may be loose, or only rounding
+        if links.max(initial=0.0) <= _FAINT * by_bounds.max(initial=0.0):
+            sizes, links = bounds, by_bounds
+        told = (links > _WEAKER * links.max(initial=0.0)) & (sizes[i] > 0)
         if not told.any():
-            units[waiting.argmax()] = 1.0
+            units[waiting.argmax()], trust[waiting.argmax()] = 1.0, 1.0
             continue
         ratios = sizes[i[told]] / entries[told]
         columns, first, count = np.unique(np.sort(j[told]), return_index=True, return_counts=True)
-        units[columns] = power_of_two(ratios[np.lexsort((ratios, j[told]))][first + count // 2])
-    return units
+        units[columns] = ratios[np.lexsort((ratios, j[told]))][first + count // 2]
+        trust[columns] = np.maximum(_largest(j, links, len(units))[columns], _FAINT**2)
+    return np.where(unknown, power_of_two(units), units)
+
+
+def _balanced(i: Any, j: Any, entries: Array) -> Array:
+    """The entries, scaled so that the largest of each row and of each column is near 1 (Ruiz)."""
+    for _ in range(_BALANCINGS):
+        in_row, in_column = (_largest(k, entries, k.max(initial=0) + 1)[k] for k in (i, j))
+        entries = entries / np.sqrt(in_row) / np.sqrt(in_column)
+    return np.maximum(entries, _FAINT**2)
+
+
+def _largest(groups: Any, values: Array, count: int) -> Array:
+    """The largest value in each of `count` groups, or 0."""
+    result = np.zeros(count)
+    np.maximum.at(result, groups, values)
+    return result

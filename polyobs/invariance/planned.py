@@ -16,7 +16,7 @@ from polyobs.errors import LimitError, NumericalError
 from polyobs.geometry.image import Lifting
 from polyobs.geometry.polyhedron import Polyhedron, coupled, from_lifting, zonotope_parts
 from polyobs.geometry.rounding import unit_rows
-from polyobs.invariance.reachable import plans
+from polyobs.invariance.reachable import plans, refuse_swamping
 from polyobs.invariance.series import weighted_series
 
 # The most states, over all steps, of one plan.
@@ -44,6 +44,9 @@ _LATER_ROWS, _DOUBLINGS = 6, 6
 # The set about each equilibrium takes this share of the room that the constraints leave.
 _REST_SHARE = 0.3
 
+# A limit this many times wider than a state's range says nothing about its size.
+_LOOSE = 4.0
+
 # The final check starts this part of the way in from the boundary, where the LPs' tolerance cannot decide.
 _INSIDE = 1e-6
 
@@ -65,7 +68,7 @@ def planned_set(system: ConstrainedSystem, tolerance: float, most_steps: int) ->
         return Polyhedron.empty(len(system.A)), 0.0
     n = len(system.A)
     most_steps = min(most_steps, max(MAX_PLAN_STATES // n, 1))
-    steps, judge, before = min(max(2 * n, 15), most_steps), _Judge(planner), np.inf
+    steps, judge, before = min(_first_steps(n), most_steps), _Judge(planner), np.inf
     while True:
         found = [(inner, K) for K in planner.gains if (inner := planner.inner(steps, K)) is not None]
         if found:
@@ -83,6 +86,10 @@ def planned_set(system: ConstrainedSystem, tolerance: float, most_steps: int) ->
     return S, gap if gap > tolerance else 0.0
 
 
+def _first_steps(n: int) -> int:
+    return max(2 * n, 15)
+
+
 class _Planner:
     """The plans of any length for one system, about its most central equilibrium."""
 
@@ -93,6 +100,8 @@ class _Planner:
         self.limits = system.X.product(system.U)
         lower, upper = self.limits.bounding_box()
         room = np.minimum(upper - rest, rest - lower)
+        usable = self._usable_room()
+        room[:n] = np.where((room[:n] > _LOOSE * usable) & (usable > 0), usable, room[:n])
         known = np.isfinite(room) & (room > 0)
         self.units = np.where(known, room, room[known].max(initial=0.0) or 1.0)
         self.rows, self.room = self.limits.A, self.limits.b - self.limits.A @ rest
@@ -115,7 +124,16 @@ class _Planner:
         rests = system.X.product(system.U) & steady
         if rests.is_empty and not system.X.is_bounded:
             raise LimitError("the system has no equilibrium in X for plans to end at: bound every state")
-        return None if rests.is_empty else cls(system, offset, rests.chebyshev_ball()[0])
+        if rests.is_empty:
+            return None
+        refuse_swamping(system.A, system.B, system.X, system.U)
+        return cls(system, offset, rests.chebyshev_ball()[0])
+
+    def _usable_room(self) -> Array:
+        """Half the range of each state that the other limits allow for some steps."""
+        s, steps = self.system, _first_steps(len(self.centre))
+        later = from_lifting(plans(s.A, s.B, [s.X] * (steps + 1), [s.U] * steps, self.offset, self.centre))
+        return np.ptp(later.bounding_box(), axis=0) / 2
 
     def _lqr(self, effort: float) -> list[Array]:
         """The stabilising gain for this weight on the inputs, if there is one."""
@@ -171,9 +189,9 @@ class _Planner:
         if any(part.is_empty for part in ends):
             return None
         rests = from_lifting(coupled(ends, np.hstack([np.eye(n) - s.A, -s.B]), self.offset, n))
-        return (
-            None if rests.is_empty else plans(s.A, s.B, [*states, rests + size * near], inputs, self.offset)
-        )
+        if rests.is_empty:
+            return None
+        return plans(s.A, s.B, [*states, rests + size * near], inputs, self.offset, self.centre)
 
     def no_room(self) -> LimitError:
         return LimitError(
@@ -210,7 +228,7 @@ class _Judge:
     def gap(self, inner: Lifting, steps: int, enough: float) -> float:
         """The largest relative gap between supports that is found, or the first one above `enough`."""
         p, s = self.planner, self.planner.system
-        outer = plans(s.A, s.B, [s.X, *[s.X - p.noise] * steps], [s.U] * steps, p.offset)
+        outer = plans(s.A, s.B, [s.X, *[s.X - p.noise] * steps], [s.U] * steps, p.offset, p.centre)
         starts, shape = [], inner.shape()
         for c in self.directions:
             starts.append(self._along(c, inner, outer, steps))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from polyobs.errors import InputError, LimitError
 from polyobs.geometry.image import Lifting
 from polyobs.geometry.listing import require_few_vertices
 from polyobs.geometry.polyhedron import Polyhedron, converted, coupled, from_lifting
-from polyobs.geometry.rounding import ROUNDING, in_range, product
+from polyobs.geometry.rounding import ROUNDING, in_range, product, slack
+from polyobs.geometry.sparse_rows import NEAR_MISS
 from polyobs.invariance.arguments import disturbance_set, inputs_of, set_in, single_matrix
 
 # The most steps of a reachable or a controllable set.
@@ -121,7 +123,10 @@ def controllable_set(
         return Polyhedron.empty(n) if steps else K
     with in_range():
         if W.affine_dim == 0:
-            return from_lifting(plans(A, B, [*[X] * steps, K], [U] * steps, W.support_point(np.zeros(n))))
+            refuse_swamping(A, B, X, U)
+            end = np.clip(np.clip(0.0, *K.bounding_box()), *X.bounding_box())
+            offset = W.support_point(np.zeros(n))
+            return from_lifting(plans(A, B, [*[X] * steps, K], [U] * steps, offset, end))
         try:
             for _ in range(steps - 1):
                 require_few_vertices(len(K.A), n)
@@ -134,15 +139,32 @@ def controllable_set(
             ) from None
 
 
-def plans(A: Array, B: Array, states: list[Polyhedron], inputs: list[Polyhedron], offset: Array) -> Lifting:
+def plans(
+    A: Array, B: Array, states: list[Polyhedron], inputs: list[Polyhedron], offset: Array, near: Array
+) -> Lifting:
     """The first states of all runs of x⁺ = A x + B u + offset that keep to these sets, none of them empty.
 
-    The last equalities of the result are the steps, in order.
+    The last equalities of the result are the steps, in order. A state without limits is counted from `near`.
     """
     N, n, kron, eye = len(inputs), len(A), scipy.sparse.kron, scipy.sparse.eye
     moves: Any = [kron(eye(N, N + 1, 1), np.eye(n)) - kron(eye(N, N + 1), A), -kron(eye(N), B)]
     moves = scipy.sparse.hstack(moves, "csr")
-    return coupled([*states, *inputs], moves, np.tile(offset, N), n)
+    moved = {key: P - near for key, P in {id(P): P for P in states}.items()}
+    drift = slack(np.hstack([np.eye(n), -A]), offset, np.tile(near, 2))
+    runs = coupled([*(moved[id(P)] for P in states), *inputs], moves, np.tile(drift, N), n)
+    return replace(runs, centre=runs.centre + near)
+
+
+def refuse_swamping(A: Array, B: Array, X: Polyhedron, U: Polyhedron) -> None:
+    """Raise InputError if a limit such as 1e20 would hide a state, or all inputs, from the LPs of a plan."""
+    x, u = (np.nan_to_num(np.ptp(P.bounding_box(), axis=0), posinf=0.0) for P in (X, U))
+    pushes = np.abs(B) @ u
+    unseen = NEAR_MISS * (x + np.abs(A) @ x + pushes)
+    if ((x > 0) & (x < unseen)).any() or (pushes.any() and (pushes < unseen)[pushes > 0].all()):
+        raise InputError(
+            f"X and U have widths up to {max(x.max(), u.max()):.3g}, beside which rounding hides a narrower "
+            "limit or the inputs: write np.inf where there is no limit"
+        )
 
 
 def summed(parts: list[Polyhedron]) -> Polyhedron:

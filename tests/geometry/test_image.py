@@ -144,3 +144,14 @@ def test_a_lifted_set_converts_to_its_closed_form():
     assert Polyhedron.from_vertices((5 + np.vstack([eye, -eye])) * units) == P
     cone = from_lifted(np.eye(2, 3), np.zeros(2), A=[[1, 0, -1], [-1, 0, -1], [0, -1, 1]], b=np.zeros(3))
     assert cone == Polyhedron.from_vertices(None, [[1, 1], [-1, 1]])
+
+
+def test_specks_in_the_axes_of_a_round_set_do_not_scale_its_variables():
+    """A cube that is cut by a row with zeros has axes with zeros, but for rounding."""
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        row, M = rng.integers(-2, 3, 7) * (rng.random(7) < 0.6), rng.integers(-1, 2, (6, 7))
+        A, b = np.vstack([row, np.eye(7), -np.eye(7)]), np.append(1, np.full(14, 2))
+        c = rng.normal(size=6)
+        x = M @ linprog(-c @ M, A, b, bounds=(None, None)).x
+        assert (M @ Polyhedron(A, b)).contains([0.99 * x, 1.01 * x]).tolist() == [True, False]

@@ -93,7 +93,16 @@ def test_no_equilibrium_and_no_room():
 def test_plans_that_end_anywhere_fail_the_check(monkeypatch):
     monkeypatch.setattr(controlled, "_QUICK_STATES", 0)
     monkeypatch.setattr(planned._Judge, "gap", lambda *_: 0.0)
-    one_step = planned.plans(A, B, [cube(2), cube(2)], [cube(1, 0.1)], np.zeros(2))
+    one_step = planned.plans(A, B, [cube(2), cube(2)], [cube(1, 0.1)], np.zeros(2), np.zeros(2))
     monkeypatch.setattr(planned._Planner, "inner", lambda *_: one_step)
     with pytest.raises(NumericalError, match="invariance"):
         maximal_controlled_invariant_set(A, B, cube(2), cube(1, 0.1), tolerance=0.01)
+
+
+@pytest.mark.parametrize("speed", [1e3, 1e7])
+def test_a_limit_that_never_binds_does_not_hide_the_gap(speed):
+    slow, push = np.array([[1, 0.05], [0, 1]]), np.array([[0.00125], [0.05]])
+    X = Polyhedron.box([-1, -speed], [1, speed])
+    S, gap = planned_set(ConstrainedSystem(slow, push, X, cube(1), cube(2, 0)), 0.01, 500)
+    # Full braking from a speed of 2 takes just the length of X.
+    assert gap == 0 and 2 / 1.01 <= S.support([0, 1]) <= 2 + 1e-6

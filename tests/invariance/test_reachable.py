@@ -68,3 +68,38 @@ def test_refusals():
         controllable_set(INTEGRATOR, PUSH, cube(1), U=cube(1))
     with pytest.raises(LimitError, match="steps"):
         reachable_set(INTEGRATOR, cube(2), steps=10**9)
+
+
+CART = (
+    np.array([[1, 0.1, 0, 0], [0, 1, -0.1, 0], [0, 0, 1, 0.1], [0, 0, 1, 1]]),
+    np.array([[0], [0.1], [0], [-0.2]]),
+)
+
+
+def support_of_runs(A, B, limits, end, steps, c):
+    """The furthest start from which inputs within ±1 reach the box ±end, by one program in full."""
+    n, m = B.shape
+    moves = np.kron(np.eye(steps, steps + 1, 1), np.eye(n)) - np.kron(np.eye(steps, steps + 1), A)
+    moves = np.hstack([moves, np.kron(np.eye(steps), -B)])
+    sizes = np.concatenate([np.tile(limits, steps), np.full(n, end), np.ones(m * steps)])
+    cost = np.pad(-c, (0, len(sizes) - n))
+    return -linprog(cost, A_eq=moves, b_eq=np.zeros(n * steps), bounds=np.column_stack([-sizes, sizes])).fun
+
+
+@pytest.mark.parametrize("limits", [[np.inf] * 4, [1, np.inf, 0.3, np.inf], [1, np.inf, np.inf, np.inf]])
+@pytest.mark.parametrize(("speck", "end", "far"), [(1e-17, 0.1, 0), (1e-17, 0, 1e4), (1e-13, 0.1, 0)])
+def test_specks_of_rounding_in_the_model_change_nothing(limits, speck, end, far):
+    rng, limits, shift = np.random.default_rng(0), np.array(limits), np.full(4, far)
+    A, B = (M + speck * rng.normal(size=M.shape) * (M == 0) for M in CART)
+    X, W = Polyhedron.box(-limits, limits) + shift, cube(4, 0) + (shift - A @ shift)
+    S = controllable_set(A, B, cube(4, end) + shift, U=cube(1), X=X, W=W, steps=10)
+    for c in rng.normal(size=(3, 4)):
+        assert S.support(c) - c @ shift == pytest.approx(support_of_runs(*CART, limits, end, 10, c))
+
+
+@pytest.mark.parametrize("limits", [[1, 1e20, 0.3, 1e20], [1e20] * 4])
+def test_a_huge_number_for_no_limit_is_refused(limits):
+    with pytest.raises(InputError, match=r"np\.inf"):
+        controllable_set(
+            *CART, cube(4, 0.1), U=cube(1), X=Polyhedron.box(np.negative(limits), limits), steps=10
+        )
