@@ -178,6 +178,11 @@ def _inner_point(A: Array, b: Array, noise: _Noise) -> tuple[Array | None, int |
             doubt += np.abs(duals @ A) @ np.abs(y)
             if gap < -doubt:
                 return None, None
+            if exactly and gap > doubt and floor.any():
+                # There is room, but a speck may have scaled it away. So measure depth in units of rounding.
+                other = y + _deepest(A, slacks, True, np.maximum(floor, floor[floor > 0].min()) / ROUNDING)[0]
+                if (slack(A, b, other) > noise.of_slacks(other)).all():
+                    return other, None
             if gap <= doubt or (exactly and slacks.min() <= 0):
                 shares = duals * (np.abs(noise.A) @ noise.scales)
                 return y, int(shares.argmax())
@@ -186,12 +191,12 @@ def _inner_point(A: Array, b: Array, noise: _Noise) -> tuple[Array | None, int |
     return y, None
 
 
-def _deepest(A: Array, b: Array, exactly: bool) -> tuple[Array, Array]:
-    """Maximise t subject to A y + t ≤ b and t ≤ 1, in balanced units. Give y and the multipliers."""
+def _deepest(A: Array, b: Array, exactly: bool, sizes: Array | None = None) -> tuple[Array, Array]:
+    """Maximise t ≤ 1 subject to A y + t sizes ≤ b, by default in balanced units. Give y and multipliers."""
     m, n = A.shape
     scales = column_scales(np.column_stack([A, b]) if b.any() else A)
     scales = scales[:n] / (scales[n] if b.any() else 1.0)
-    sizes = power_of_two(np.abs(A * scales).max(axis=1))
+    sizes = power_of_two(np.abs(A * scales).max(axis=1) if sizes is None else sizes)
     rows = np.block([[A * scales / sizes[:, None], np.ones((m, 1))], [np.zeros(n), 1.0]])
     rhs, cost = np.append(b / sizes, 1.0), rows[-1]
     if exactly:
