@@ -208,7 +208,7 @@ def _facets(points: Array, outline: Outline, grain: Array) -> tuple[Array, Array
             rim = points[hull.rim]
             # A speck in a normal would decide which half of its facet a section along it keeps.
             is_speck = np.abs(A) * np.ptp(rim, axis=0) < _SPECK * hull.offsets[:, None]
-            A, b = _supporting(np.where(is_speck, 0.0, A), rim)
+            A, b = _supporting(np.where(is_speck & ~outline.lines.any(axis=0), 0.0, A), rim)
             if agree(A, b, rim, grain, np.arange(len(A))[:, None], np.searchsorted(hull.rim, hull.bases)):
                 return A, b, hull.corners, hull
     rays = product(outline.rays, outline.quotient)[:, outline.axes]

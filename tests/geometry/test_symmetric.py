@@ -177,11 +177,17 @@ def test_a_vertex_far_along_a_ray_does_not_blur_membership():
     assert [0, 0, 0] in P and [0, -1, -2] not in P and not Polyhedron.box([0, -1, -2], 0) <= P
 
 
-def test_specks_do_not_flatten_a_set_that_is_off_the_origin():
+@pytest.mark.parametrize("seed", range(12))
+def test_specks_do_not_flatten_a_set_that_is_off_the_origin(seed):
     """The first coordinate has rows of its own, and only rounding in all others."""
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        rows = rng.normal(size=(6, 4)) * [1e-16, 1, 1, 1]
-        A, centre = np.vstack([np.eye(4), -np.eye(4), rows, -rows]), 1e3 * rng.normal(size=4)
-        P = Polyhedron(A, 1 + A @ centre)
-        assert P.affine_dim == 4 and P.support([1, 0, 0, 0]) == pytest.approx(centre[0] + 1, abs=1e-9)
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(10, 4)) * [1e-17, 1, 1, 1]
+    A, centre = np.vstack([np.eye(4), -np.eye(4), rows, -rows]), 1e3 * rng.normal(size=4)
+    b = np.append(np.ones(8), 10 ** rng.uniform(0, 3, 20))
+    P = Polyhedron(A, b + A @ centre)
+    assert P.affine_dim == 4 and P.support([1, 0, 0, 0]) == pytest.approx(centre[0] + 1, abs=1e-9)
+
+
+def test_facets_keep_the_entries_that_only_a_line_needs():
+    prism = Polyhedron.from_vertices([[0, 0, 0], [2, 0, 0], [0, 2, 0], [2, 3, 0]], lines=[[0, 1, -1]])
+    assert len(prism.A) == 4 and np.abs(prism.A @ [0, 1, -1]).max() < 1e-15
