@@ -21,6 +21,7 @@ _OPTIONS: dict[str, Any] = {
     "presolve": "off",  # it can confuse infeasible with unbounded
     "solver": "simplex",
     "simplex_strategy": 1,
+    "factor_pivot_threshold": 0.1,
     "small_matrix_value": 1e-12,  # smaller entries are dropped; this is the least that it takes
     "infinite_bound": 1e300,  # by default 1e20 already means no bound
     "primal_feasibility_tolerance": LP_TOLERANCE,
@@ -30,10 +31,15 @@ _OPTIONS: dict[str, Any] = {
 # What to try from a cold start, in order, when the warm start gives no optimum.
 _RETRIES: tuple[dict[str, Any], ...] = (
     {},
+    {"factor_pivot_threshold": 0.5},  # a long chain of unstable steps makes lax pivots give a singular basis
     {"simplex_strategy": 4},
     {"solver": "ipm"},
     {"primal_feasibility_tolerance": _COARSE_TOLERANCE, "dual_feasibility_tolerance": _COARSE_TOLERANCE},
 )
+
+# On a singular basis HiGHS can loop without counting steps, and only its clock ends that. An attempt gets
+# these seconds, and these for each entry times each row and column: far more than a sound one takes.
+_PATIENCE, _PATIENCE_PER_ENTRY = 10.0, 3e-7
 
 Status = Literal["optimal", "infeasible", "unbounded"]
 _STATUSES: dict[str, Status] = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
@@ -124,8 +130,12 @@ class LinearProgram:
 
     def _run(self) -> Status | None:
         # Cycling must end in a retry, not in a hang.
-        steps = 1000 + 100 * (len(self._row_scale) + len(self._columns))
-        self._configure({"simplex_iteration_limit": min(steps, 2**31 - 1), "ipm_iteration_limit": 300})
+        size = len(self._row_scale) + len(self._columns)
+        steps = min(1000 + 100 * size, 2**31 - 1)
+        deadline = self._highs.getRunTime() + _PATIENCE + _PATIENCE_PER_ENTRY * size * self._highs.getNumNz()
+        self._configure(
+            {"simplex_iteration_limit": steps, "ipm_iteration_limit": 300, "time_limit": deadline}
+        )
         run_highs(self._highs)
         return _STATUSES.get(self._highs.getModelStatus().name)
 
