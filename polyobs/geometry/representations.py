@@ -14,7 +14,7 @@ from polyobs.geometry.elimination import orthonormal
 from polyobs.geometry.hv_arrays import Description, Generators, Halfspaces, most_faces
 from polyobs.geometry.incidence import foremost, near_points
 from polyobs.geometry.redundancy import settle, sift
-from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, product, slack
+from polyobs.geometry.rounding import CONTAINMENT, RESOLUTION, ROUNDING, highest, product, slack
 from polyobs.geometry.small_polytope import small_description
 from polyobs.geometry.spans import Span, solutions, without_specks
 from polyobs.geometry.support_lps import Maximizer, separating_direction
@@ -138,6 +138,10 @@ class Shape(ABC):
             values[endless] = self.generators.support(A[endless], CONTAINMENT)
         return values
 
+    def sure_reach(self, A: Array) -> Array:
+        """The same, less the rounding of each vertex outside `near_core`, which blurs that vertex alone."""
+        return self.reach(A)
+
     def blur(self, A: Array, places: Array) -> Array:
         """How far beyond the rows A rounding can put points that were computed to be on them."""
         places = np.vstack([self.near_core, places])
@@ -245,11 +249,26 @@ class Intersection(Shape):
     @cached_property
     def near_core(self) -> Array:
         """Rows that are all but parallel meet far out along a ray, and that vertex must not blur the rest."""
-        if not self.lists_vertices or self.is_bounded or not len(self.chart.A):
+        if self.is_bounded or not len(self.chart.A):
             return self.core
-        points = self.description.outer.vertices
-        points = points[near_points(self.chart.binding.A, points)]
+        A = self.chart.binding.A
+        if self.lists_vertices:
+            points = self.description.outer.vertices
+        else:  # the ends along each axis and some points of facets stand in for the vertices
+            eye = np.eye(self.dim)
+            values, points = self.extremes(np.vstack([eye, -eye, A[:: 1 + len(A) // (2 * self.dim)]]))
+            points = np.vstack([points[values < np.inf], self.chart.points(self.chart.centre)])
+        points = points[near_points(A, points)]
         return np.array([points.min(axis=0), points.max(axis=0)])
+
+    def sure_reach(self, A: Array) -> Array:
+        values = self.reach(A)
+        if self.lists_vertices and not self.is_bounded:
+            points = self.description.outer.vertices
+            if (doubts := 4 * RESOLUTION * np.abs(points - np.clip(points, *self.near_core))).any():
+                sure = highest(np.hstack([A, np.abs(A)]), np.hstack([points, -doubts]))
+                return np.where(values < np.inf, sure, values)
+        return values
 
     def minimal(self) -> Shape:
         result = Intersection(self.facets, self.grain)
@@ -407,14 +426,14 @@ def satisfies(inner: Shape, A: Array, b: Array, outer: Shape, tolerance: float =
     reach, open_rows = np.full(len(A), np.inf), np.ones(len(A), bool)
     if inner is outer and isinstance(inner, Intersection) and not inner.lists_vertices:
         open_rows = ~inner.maximizer.breaks(A, b, 2 * inner.grain)
-    reach[open_rows] = inner.reach(A[open_rows])
+    reach[open_rows] = inner.sure_reach(A[open_rows])
     holds = reach <= b
     close = ~holds & np.isfinite(reach)
     if close.any():
-        rows = A[close]
+        rows, core = A[close], inner.near_core
         widths = reach[close] + inner.support(-rows)
-        widths = np.where(widths < np.inf, widths, np.abs(reach[close] - rows @ inner.core.mean(axis=0)))
-        room = tolerance * widths + outer.blur(rows, inner.core) + np.abs(rows) @ inner.grain
+        widths = np.where(widths < np.inf, widths, np.abs(reach[close] - rows @ core.mean(axis=0)))
+        room = tolerance * widths + outer.blur(rows, core) + np.abs(rows) @ inner.grain
         excess = reach[close] - b[close] - room
         if inner is not outer and isinstance(inner, Intersection):
             excess -= inner.play(rows, excess)

@@ -191,3 +191,21 @@ def test_specks_do_not_flatten_a_set_that_is_off_the_origin(seed):
 def test_facets_keep_the_entries_that_only_a_line_needs():
     prism = Polyhedron.from_vertices([[0, 0, 0], [2, 0, 0], [0, 2, 0], [2, 3, 0]], lines=[[0, 1, -1]])
     assert len(prism.A) == 4 and np.abs(prism.A @ [0, 1, -1]).max() < 1e-15
+
+
+def far_vertex_set(n, count):
+    """A speck of rounding closes the second axis at about 1e16, and the third is a ray."""
+    rng = np.random.default_rng(0)
+    A = np.vstack([-np.eye(n), -rng.integers(0, 3, (count, n)), np.eye(n)[:1]]).astype(float)
+    A[-1, 1] = 1e-16
+    return A, np.full(len(A), 2.0)
+
+
+@pytest.mark.parametrize(("n", "count"), [(4, 10), (8, 60)])
+def test_a_far_vertex_blurs_neither_points_nor_inclusions(n, count):
+    A, b = far_vertex_set(n, count)
+    P, points = Polyhedron(A, b), np.random.default_rng(1).integers(-2, 3, (20, n))
+    assert P.support(np.eye(n)[1]) > 1e15
+    assert [x in P for x in points] == (points @ A.T <= b + 1e-9).all(axis=1).tolist()
+    cut = Polyhedron(-np.ones((1, n)), [P.support(-np.ones(n)) - 0.5])
+    assert P.minimal() == P and not cut >= P
