@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyobs.common.arrays import Array, as_count, spectral_radius
-from polyobs.errors import GapWarning, LimitError
+from polyobs.errors import GapWarning, InputError, LimitError
 from polyobs.geometry.elimination import column_scales
 from polyobs.geometry.listing import require_few_vertices
 from polyobs.geometry.lp import LinearProgram
@@ -25,6 +25,7 @@ from polyobs.invariance.maximal import (
     tightened,
 )
 from polyobs.invariance.planned import ConstrainedSystem, planned_set
+from polyobs.invariance.reachable import usable_inputs
 
 # The tolerance where none is given and the exact iteration does not end.
 DEFAULT_TOLERANCE = 0.01
@@ -103,17 +104,18 @@ def maximal_controlled_invariant_set(
     n, steps = len(A), as_count(max_iterations, "max_iterations", least=1)
     B, X = inputs_of(B, U, n), set_in(X, "X", n, f"A is {n}×{n}")
     wanted = DEFAULT_TOLERANCE if tolerance is None else relative_tolerance(tolerance)
-    system = ConstrainedSystem(A, B, X, U, disturbance_set(W, n))
-    if X.is_empty or U.is_empty:
-        return Polyhedron.empty(n)
+    W = disturbance_set(W, n)
     with in_range():
+        if X.is_empty or U.is_empty or (U := usable_inputs(A, B, U, X, W, [X])).is_empty:
+            return Polyhedron.empty(n)
+        system = ConstrainedSystem(A, B, X, U, W)
         iteration = _Iteration(system, steps)
         is_small = n <= _QUICK_STATES
         if (tolerance is None or is_small) and (exact := iteration.run(tolerance is None)) is not None:
             return exact
         try:
             S, gap = planned_set(system, wanted, steps)
-        except LimitError:
+        except (LimitError, InputError):  # limits that would swamp a plan do no harm to the exact steps
             if (exact := iteration.run(True, hopeless_too=True)) is not None:
                 return exact
             raise
@@ -142,7 +144,7 @@ class _Iteration:
 
     def __init__(self, system: ConstrainedSystem, most_steps: int) -> None:
         self.system, self.most_steps, self.omega = system, most_steps, system.X
-        self.vertices, self.cuts, self.is_stuck = 0, list[int](), False
+        self.vertices, self.cuts, self.listed, self.is_stuck = 0, list[int](), 0, False
 
     def run(self, patient: bool, *, hopeless_too: bool = False) -> Polyhedron | None:
         """The largest set, or None if it is past the budget."""
@@ -154,7 +156,9 @@ class _Iteration:
                 is_hopeless = max(self.cuts, default=0) > most and self.cuts[-1] == max(self.cuts)
                 if self.vertices > budget or (is_hopeless and not hopeless_too):
                     return None
-                if self._step():
+                if len(self.cuts) > self.listed:
+                    self._list()
+                elif self._step():
                     return self.omega
         self.is_stuck = True
         return None
@@ -171,13 +175,16 @@ class _Iteration:
             _check_controlled(s.A, s.B, omega, s.U, s.W)
             self.omega = checked_within(omega, s.X)
             return True
-        omega = omega & Polyhedron(cuts[:, :-1], cuts[:, -1])
-        require_few_vertices(len(omega.A), omega.dim)
-        self.vertices += len(omega.vertices)
+        self.omega = omega & Polyhedron(cuts[:, :-1], cuts[:, -1])
         self.cuts.append(len(cuts))
-        self.omega = omega.minimal()
-        refuse_runaway(self.omega, spectral_radius(s.A), len(self.cuts))
         return False
+
+    def _list(self) -> None:
+        """List the vertices and facets of Ω. This costs most, so it waits until Ω is worth going on from."""
+        require_few_vertices(len(self.omega.A), self.omega.dim)
+        self.vertices += len(self.omega.vertices)
+        self.omega, self.listed = self.omega.minimal(), len(self.cuts)
+        refuse_runaway(self.omega, spectral_radius(self.system.A), len(self.cuts))
 
 
 def _check_controlled(A: Array, B: Array, omega: Polyhedron, U: Polyhedron, W: Polyhedron) -> None:

@@ -8,6 +8,7 @@ controlled invariant for every N.
 
 from contextlib import suppress
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 
@@ -27,6 +28,10 @@ _SAFETY = 0.7
 
 # Longer plans are of no use once doubling them leaves this part of the gap.
 _STALLED = 0.8
+
+# A plan's programs cost more than the square of its length. So once it has this many states, it grows by
+# less than double, and of the gains that give a set only the best few go on to longer plans.
+_LONG_PLAN, _LONG_GROWTH, _FINALISTS = 400, 1.42, 2
 
 # The weights on the inputs of the LQR gains that are tried, with states and inputs scaled by their limits.
 _EFFORTS = (1.0, 1e-3, 0.1, 4.0, 15.0, 100.0)
@@ -68,19 +73,25 @@ def planned_set(system: ConstrainedSystem, tolerance: float, most_steps: int) ->
         return Polyhedron.empty(len(system.A)), 0.0
     n = len(system.A)
     most_steps = min(most_steps, max(MAX_PLAN_STATES // n, 1))
-    steps, judge, before = min(_first_steps(n), most_steps), _Judge(planner), np.inf
+    steps, judge, gaps = min(_first_steps(n), most_steps), _Judge(planner), {0: np.inf}
     while True:
         found = [(inner, K) for K in planner.gains if (inner := planner.inner(steps, K)) is not None]
         if found:
-            inner, K = found[0] if len(found) == 1 else max(found, key=lambda pair: judge.size(pair[0]))
+            if len(found) > 1:
+                found.sort(key=lambda pair: -judge.size(pair[0]))
+            if steps * n >= _LONG_PLAN:
+                beaten = {id(K) for _, K in found[_FINALISTS:]}
+                planner.gains = [K for K in planner.gains if id(K) not in beaten]
+            inner, K = found[0]
             gap = judge.gap(inner, steps, _SAFETY * tolerance)
+            before = gaps[max(length for length in gaps if 2 * length <= steps)]
             is_stalled = planner.is_disturbed and gap > _STALLED * before and planner.forgets(K, steps)
             if gap <= _SAFETY * tolerance or steps == most_steps or is_stalled:
                 break
-            before = gap
+            gaps[steps] = gap
         elif steps == most_steps:
             raise planner.no_room()
-        steps = min(2 * steps, most_steps)
+        steps = min(2 * steps if steps * n < _LONG_PLAN else ceil(_LONG_GROWTH * steps), most_steps)
     gap = gap if gap <= _SAFETY * tolerance else judge.gap(inner, steps, np.inf)
     _check(system, S := from_lifting(inner), planner.centre)
     return S, gap if gap > tolerance else 0.0

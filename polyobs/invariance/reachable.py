@@ -11,15 +11,22 @@ from numpy.typing import ArrayLike
 
 from polyobs.common.arrays import Array, as_count
 from polyobs.errors import InputError, LimitError
+from polyobs.geometry.hv_arrays import too_large
 from polyobs.geometry.image import Lifting
 from polyobs.geometry.listing import require_few_vertices
-from polyobs.geometry.polyhedron import Polyhedron, converted, coupled, from_lifting
+from polyobs.geometry.polyhedron import Polyhedron, converted, coupled, from_lifting, zonotope_parts
 from polyobs.geometry.rounding import ROUNDING, in_range, product, slack
 from polyobs.geometry.sparse_rows import NEAR_MISS
 from polyobs.invariance.arguments import disturbance_set, inputs_of, set_in, single_matrix
 
 # The most steps of a reachable or a controllable set.
 MAX_STEPS = 10_000
+
+# With W, the most rows of a controllable set that is taken further: with up to 3 states, 4, 5, and more.
+MAX_STEP_ROWS = {3: 20_000, 4: 10_000, 5: 5000, 6: 1000}
+
+# Inputs are cut down to those of use once they can move a state this many times further than is ever needed.
+_NEEDLESS = 1e6
 
 
 def reachable_set(
@@ -107,7 +114,8 @@ def controllable_set(
     Raises
     ------
     LimitError
-        If W is given and the facets are too many, as they soon are beyond five states.
+        If W is given and the facets are too many, as they soon are beyond three states. The message says
+        how many steps are within reach.
 
     Examples
     --------
@@ -122,21 +130,43 @@ def controllable_set(
     if not steps or any(part.is_empty for part in (K, X, U)):
         return Polyhedron.empty(n) if steps else K
     with in_range():
+        U = usable_inputs(A, B, U, X, W, [X, K])
+        if U.is_empty:
+            return Polyhedron.empty(n)
         if W.affine_dim == 0:
             refuse_swamping(A, B, X, U)
             end = np.clip(np.clip(0.0, *K.bounding_box()), *X.bounding_box())
             offset = W.support_point(np.zeros(n))
             return from_lifting(plans(A, B, [*[X] * steps, K], [U] * steps, offset, end))
+        done = 0
         try:
-            for _ in range(steps - 1):
-                require_few_vertices(len(K.A), n)
-                K = X & converted(K.minimal() - W + -B @ U).preimage(A)
+            while (done := done + 1) < steps:
+                K = X & _listed_sum(_affordable(K).minimal() - W, -B @ U).preimage(A)
             return X & (K - W + -B @ U).preimage(A)
         except LimitError:
+            fewer = f"at most {done}" if 1 < done < steps else "fewer"
             raise LimitError(
-                f"with W, each step needs the facets of the last, and in {n}-D they are too many: take fewer "
-                "steps, or tighten the sets by a tube from minimal_invariant_set and leave W out"
+                f"with W, each step needs the facets of the last, and in {n}-D they are too many: take "
+                f"{fewer} steps, or tighten the sets by a tube from minimal_invariant_set and leave W out"
             ) from None
+
+
+def _listed_sum(K: Polyhedron, pushes: Polyhedron) -> Polyhedron:
+    """K ⊕ pushes by its rows. Each input multiplies those of a solid polytope, so they are counted often."""
+    zonotope = zonotope_parts(pushes)
+    if zonotope is None or K.dim <= 3 or K.affine_dim < K.dim or not K.is_bounded:
+        return converted(K + pushes)
+    for edge in zonotope[1].T:
+        K = converted(_affordable(K) + Polyhedron.zonotope(edge))
+    return K + zonotope[0]
+
+
+def _affordable(K: Polyhedron) -> Polyhedron:
+    """K, unless listing its vertices would as a rule take minutes."""
+    require_few_vertices(len(K.A), K.dim)
+    if len(K.A) > MAX_STEP_ROWS[min(max(K.dim, 3), 6)]:
+        raise too_large(len(K.A), K.dim, "too many of them")
+    return K
 
 
 def plans(
@@ -153,6 +183,19 @@ def plans(
     drift = slack(np.hstack([np.eye(n), -A]), offset, np.tile(near, 2))
     runs = coupled([*(moved[id(P)] for P in states), *inputs], moves, np.tile(drift, N), n)
     return replace(runs, centre=runs.centre + near)
+
+
+def usable_inputs(
+    A: Array, B: Array, U: Polyhedron, X: Polyhedron, W: Polyhedron, goals: list[Polyhedron]
+) -> Polyhedron:
+    """U, less inputs far too large to take any state of X into a goal: sums would round the goal away."""
+    x, w, u = (np.array(P.bounding_box()) for P in (X, W, U))
+    pushes = np.abs(B) @ np.abs(np.where(np.isfinite(u), u, 0.0)).max(axis=0)
+    ends = np.abs([P.bounding_box() for P in goals]).max(axis=(0, 1))
+    needs = ends + np.abs(w).max(axis=0) + Polyhedron.box(-abs(x).max(axis=0), abs(x).max(axis=0)).support(A)
+    if not (pushes / _NEEDLESS > needs)[needs > 0].any():
+        return U
+    return U & Polyhedron.box(-2 * needs, 2 * needs).preimage(B)
 
 
 def refuse_swamping(A: Array, B: Array, X: Polyhedron, U: Polyhedron) -> None:

@@ -106,3 +106,24 @@ def test_a_limit_that_never_binds_does_not_hide_the_gap(speed):
     S, gap = planned_set(ConstrainedSystem(slow, push, X, cube(1), cube(2, 0)), 0.01, 500)
     # Full braking from a speed of 2 takes just the length of X.
     assert gap == 0 and 2 / 1.01 <= S.support([0, 1]) <= 2 + 1e-6
+
+
+@pytest.mark.parametrize("noise", [0, 0.002])
+def test_a_huge_limit_on_the_input_acts_like_none(noise):
+    A, B, W = [[1, 1], [0, 1]], [[0.5], [1]], cube(2, noise)
+    free = maximal_controlled_invariant_set(A, B, cube(2), Polyhedron.universe(1), W)
+    assert not free.is_empty and maximal_controlled_invariant_set(A, B, cube(2), cube(1, 1e20), W) == free
+
+
+def test_a_huge_limit_that_plans_refuse_is_left_to_the_exact_steps(monkeypatch):
+    X = Polyhedron.box([-1, -1e20], [1, 1e20])
+    exact = maximal_controlled_invariant_set(A, B, X, cube(1))
+    monkeypatch.setattr(controlled, "_HOPELESS_CUTS", 0)
+    assert maximal_controlled_invariant_set(A, B, X, cube(1)) == exact
+
+
+def test_an_iterate_that_is_given_up_is_not_listed(monkeypatch):
+    monkeypatch.setattr(controlled, "_QUICK_CUTS", 0)
+    iteration = controlled._Iteration(ConstrainedSystem(*CASES["plain"]), 500)
+    assert iteration.run(False) is None and iteration.vertices == 0
+    assert iteration.run(True) == maximal_controlled_invariant_set(*CASES["plain"])

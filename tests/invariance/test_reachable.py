@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from polyobs import InputError, LimitError, Polyhedron, controllable_set, reachable_set
+from polyobs.invariance import reachable
 from tests.invariance.lps import cube, stable
 
 INTEGRATOR, PUSH = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[0.5], [1.0]])
@@ -103,3 +104,26 @@ def test_a_huge_number_for_no_limit_is_refused(limits):
         controllable_set(
             *CART, cube(4, 0.1), U=cube(1), X=Polyhedron.box(np.negative(limits), limits), steps=10
         )
+
+
+def test_a_huge_limit_on_the_input_acts_like_none():
+    for W in (None, cube(2, 0.01)):
+        huge, free = (
+            controllable_set(INTEGRATOR, PUSH, cube(2, 0.3), U=U, X=cube(2), W=W, steps=3)
+            for U in (cube(1, 1e20), Polyhedron.universe(1))
+        )
+        assert np.array(huge.bounding_box()) == pytest.approx(np.array(free.bounding_box()))
+
+
+def test_too_many_facets_are_refused_with_the_steps_that_work(monkeypatch):
+    monkeypatch.setitem(reachable.MAX_STEP_ROWS, 4, 200)
+    rng = np.random.default_rng(0)
+    A, B = np.eye(4) + 0.05 * rng.normal(size=(4, 4)), 0.1 * rng.normal(size=(4, 2))
+    U, X, W = Polyhedron.box([-1, -0.5], [0.5, 1]), cube(4), cube(4, 0.001)
+    with pytest.raises(LimitError, match="at most 3 steps"):
+        controllable_set(A, B, cube(4, 0.3), U=U, X=X, W=W, steps=10)
+    S, K = controllable_set(A, B, cube(4, 0.3), U=U, X=X, W=W, steps=3), cube(4, 0.3)
+    for _ in range(2):
+        K = X & Polyhedron.from_vertices((K - W + -B @ U).vertices).preimage(A)
+    c = rng.normal(size=(6, 4))
+    assert S.support(c) == pytest.approx((X & (K - W + -B @ U).preimage(A)).support(c))
