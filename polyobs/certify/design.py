@@ -16,7 +16,7 @@ from polyobs.common.progress import ProgressCallback
 from polyobs.errors import InputError, VerificationError
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.lumped import exact_model, lumped
-from polyobs.model.options import checked_options
+from polyobs.model.options import checked_options, estimate_names
 from polyobs.model.problem import Problem, bounds_of
 from polyobs.policies.estimator import Estimator
 from polyobs.policies.guarantee import Guarantee
@@ -110,9 +110,7 @@ class Design:
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each estimate: the states', or w1, w2, … for the rows of a functional."""
-        if self.functional is None:
-            return self.problem.states
-        return tuple(f"w{i + 1}" for i in range(len(self.functional)))
+        return estimate_names(self.problem.states, self.functional)
 
     @property
     def rate(self) -> float | None:

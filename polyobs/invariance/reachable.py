@@ -140,9 +140,10 @@ def controllable_set(
             return from_lifting(plans(A, B, [*[X] * steps, K], [U] * steps, offset, end))
         done = 0
         try:
+            pushes = -B @ U
             while (done := done + 1) < steps:
-                K = X & _listed_sum(_affordable(K).minimal() - W, -B @ U).preimage(A)
-            return X & (K - W + -B @ U).preimage(A)
+                K = X & _listed_sum(_affordable(K).minimal() - W, pushes).preimage(A)
+            return X & (K - W + pushes).preimage(A)
         except LimitError:
             fewer = f"at most {done}" if 1 < done < steps else "fewer"
             raise LimitError(

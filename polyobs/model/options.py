@@ -47,6 +47,11 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f"choose from {', '.join(known)}"
 
 
+def estimate_names(states: tuple[str, ...], functional: Array | None) -> tuple[str, ...]:
+    """The names of the estimates: those of the states, or w1, w2, … for the rows of a functional."""
+    return states if functional is None else tuple(f"w{i + 1}" for i in range(len(functional)))
+
+
 def as_functional(value: Any, states: int) -> Array:
     """The rows L of a functional L x."""
     rows = as_matrix(parsed(value, "functional"), "functional")

@@ -117,7 +117,8 @@ def smooth(
             )
             for sentence in watch.see(rows_found[k], state, sample, known):
                 warnings.warn(sentence, stacklevel=2)
-        return track_of(rows_found, len(record.y), len(watch.names), len(problem.parameters))
+        estimates = maker.signature.states if rows is None else len(rows)
+        return track_of(rows_found, len(record.y), estimates, len(problem.parameters))
 
 
 def _tracked(engine: Engine, record: Record, progress: ProgressCallback) -> list[Row]:

@@ -14,7 +14,7 @@ from polyobs.common.arrays import Array, as_count
 from polyobs.errors import InputError, LimitError
 from polyobs.geometry.polyhedron import Polyhedron
 from polyobs.model.nonlinear_problem import NonlinearProblem
-from polyobs.model.options import as_functional, checked_options, suggestion
+from polyobs.model.options import as_functional, checked_options, estimate_names, suggestion
 from polyobs.model.problem import Problem, require_problem
 from polyobs.model.signals import first_guess, one_row
 from polyobs.tracking.engine import Engine, Row
@@ -114,7 +114,7 @@ class Tracker:
         current = checked_options({"form": form}, maker.signature.states).get("form") != "predictor"
         guess, rows, length = checked_arguments(maker, x0, functional, window)
         self._watch = Watch(problem, maker, rows, quick=method != "exact")
-        self.problem, self.names = problem, self._watch.names
+        self.problem, self.names = problem, estimate_names(problem.states, rows)
         with np.errstate(all="ignore"):
             self._engine = (Engine if maker.linear else RevisingEngine)(
                 maker, guess, rows, Window.empty(length) if method == "exact" else None, current=current

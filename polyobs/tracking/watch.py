@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from polyobs.common.arrays import Array
 from polyobs.model.matlab_syntax import quoted
 from polyobs.model.nonlinear_problem import NonlinearProblem
+from polyobs.model.options import estimate_names
 from polyobs.model.problem import Problem
 from polyobs.tracking.engine import Row
 from polyobs.tracking.steps import Known, Ranges, Region, StepMaker
@@ -38,7 +39,7 @@ class Watch:
         quick: bool = False,
     ) -> None:
         self._problem, self._maker, self._quick = problem, maker, quick
-        self.names = problem.states if rows is None else tuple(f"w{i + 1}" for i in range(len(rows)))
+        self._names = estimate_names(problem.states, rows)
         rows, limits = np.eye(len(problem.states)) if rows is None else rows, problem.state_limits
         self._limits = np.inf if limits is None else (limits.support(rows) + limits.support(-rows)) / 2
         self._period = _PERIOD + 2 * len(problem.states)
@@ -68,7 +69,7 @@ class Watch:
 
     def _looked(self, estimates: Ranges, box: Ranges, known: Known) -> dict[str, NDArray[np.bool_]]:
         """For each way of being useless, the estimates that are."""
-        lower, upper = (side[: len(self.names)] for side in estimates)
+        lower, upper = (side[: len(self._names)] for side in estimates)
         half = upper / 2 - lower / 2
         finite, stalled = np.isfinite(half), half > self._last / 2
         self._first, self._last = np.where(np.isinf(self._first), half, self._first), half
@@ -103,7 +104,7 @@ class Watch:
     def _sentence(self, what: str, flags: NDArray[np.bool_]) -> str:
         causes = list(self._causes()) or ["The sensors see too little of it: add one, or give state_limits"]
         return (
-            f"the interval {what} for {_named(self.names, flags)}, at sample {self._rows - 1}. "
+            f"the interval {what} for {_named(self._names, flags)}, at sample {self._rows - 1}. "
             f"{'. '.join(causes)}"
         )
 

@@ -122,6 +122,10 @@ class Equations:
         located = states, unknown, lines, tuple(entries), measured
         return cls(record, sources, units, T, G, rhs, owner, lower, upper, *located, system)
 
+    def residual(self, x: Array, v: Array) -> Array:
+        """By how much x and v miss each equation."""
+        return self.b - self.T @ x - self.G @ v
+
     def widths(self, factors: Array) -> Array:
         """The factor of each entry of v. It is 1 for those of no source."""
         return np.r_[factors, 1.0, 1.0, 1.0][self.owner]

@@ -117,7 +117,7 @@ class _Newton:
         self._equations, self._sides, self._point = equations, sides, point
         self._miss = sides.sign * point.v[sides.entry] + point.slack - sides.fixed - point.s @ sides.moving
         self._reduced = equations.system.pushed(point.multipliers) - cost
-        self._residual = equations.b - equations.T @ point.x - equations.G @ point.v
+        self._residual = equations.residual(point.x, point.v)
         self.is_feasible = (np.abs(self._miss) <= _ROOM / 10 * (sides.size + point.slack)).all()
         # By about this much the multipliers' errors can move the lower bound that they give.
         self.dual_error = np.abs(self._reduced - self._gathered(sides.sign * point.pull)) @ np.abs(point.v)
@@ -193,7 +193,7 @@ def _refined(equations: Equations, variances: Array, x: Array, v: Array) -> tupl
     """The solution of the equations that is nearest to x and v, where v has these variances."""
     equations.system.factor(variances)
     for _ in range(2):
-        multipliers, step = equations.system.solve(equations.b - equations.T @ x - equations.G @ v)
+        multipliers, step = equations.system.solve(equations.residual(x, v))
         x, v = x + step, v + equations.system.D * equations.system.pushed(multipliers)
     return x, v
 

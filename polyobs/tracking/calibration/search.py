@@ -144,8 +144,8 @@ def _failure(found: Explanation, fault: str) -> PolyobsError:
     held += zeros
     if not held:
         return NumericalError(f"the trajectory that was found breaks {fault}: rescale the problem")
-    equations, scaling = found.equations, found.scaling
-    missed = np.abs(equations.b - equations.T @ scaling.x - equations.G @ scaling.v).max()
+    scaling = found.scaling
+    missed = np.abs(found.equations.residual(scaling.x, scaling.v)).max()
     if max(scaling.stretch, missed / max(1.0, _DIGITS_LOST * np.abs(scaling.x).max())) < _NEAR_MISS:
         return NumericalError(
             f"rounding hides whether a trajectory explains the record within {listed(held)}: widen what "
