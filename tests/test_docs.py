@@ -52,18 +52,20 @@ def test_a_quoted_line_must_match():
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    printed = ""
     for language, title, code in BLOCK.findall(text):
+        if language != "output":
+            printed = ""
         if title:
             Path(title).write_text(code, encoding="utf-8")
         elif language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
-            capfd.readouterr()
             for command in re.split(r"\n|&&", code.replace("\\\n", " ")):
                 run_command(command)
         elif language == "output":
-            printed = "".join(capfd.readouterr())
             assert [line for line in code.splitlines() if not is_printed(line, printed)] == [], printed
+        printed += "".join(capfd.readouterr())
     for link in re.findall(r"\]\(([^)#]+)[^)]*\)", re.sub("`[^`]*`", "", BLOCK.sub("", text))):
         assert (page.parent / link).exists(), link
 
