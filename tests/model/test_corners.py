@@ -2,6 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import scipy
 from scipy.spatial import ConvexHull
 
 from polyobs import Polyhedron, Problem, VerificationError, analyze, load_design, save_design
@@ -102,4 +103,5 @@ def test_a_zonotope_of_many_generators_keeps_its_supports():
     bound = Bound.of(Polyhedron.zonotope(G, centre))
     # A point that cannot be shown to lie between others is kept, and scipy 1.13 shows that of fewer.
     assert len(ConvexHull(bound.vertices).vertices) == 80 and len(bound.vertices) < 160
+    assert len(bound.vertices) == 80 or scipy.__version__.startswith("1.13.")
     np.testing.assert_allclose(bound.span(c)[1], c @ centre + np.abs(c @ G).sum(axis=1), rtol=1e-13)
